@@ -1,0 +1,160 @@
+"""Sizes and shapes of cells, and the Poincare and trace constants that follow from them."""
+
+from __future__ import annotations
+
+from functools import cached_property, reduce
+from itertools import combinations
+
+import numpy as np
+
+from apost.mesh.topology import Topology
+from apost.parallel import Array, anywhere, largest, together
+
+EPSILON = float(np.finfo(float).eps)
+
+
+class Geometry:
+    """The shape of each owned cell. Creating it is collective; its methods are not.
+
+    Attributes:
+        origin: The first vertex of each cell.
+        nodes: The cell's nodes, vertices first, relative to its origin.
+        noise: The relative round-off in a cell's shape. It grows with the distance from the
+            origin of coordinates, and all tolerances are taken relative to it.
+        affine: Whether all cells on all ranks are affine.
+        sign: The sign of the Jacobian determinant.
+    """
+
+    def __init__(self, topology: Topology) -> None:
+        mesh, comm, cell = topology.mesh, topology.comm, topology.cell
+        self.cell = cell
+        self._element = mesh.ufl_domain().ufl_coordinate_element().basix_element
+        x = mesh.geometry.x[:, : cell.dim][mesh.geometry.dofmaps[0][: topology.num_cells]]
+        self.origin = x[:, 0].copy()
+        self.nodes = x - self.origin[:, None]
+        self.vertices = self.nodes[:, : len(cell.vertices)]
+        self.midpoints = self.origin + self.vertices.mean(axis=1)
+        self.diameters = diameters(self.vertices)
+
+        centre = self.jacobian(cell.centre)
+        determinant = det(centre)
+        self.sign = np.sign(determinant)
+        with np.errstate(all="ignore"):
+            thickness = np.abs(determinant) / self.diameters ** (cell.dim - 1)
+            ratio = (np.abs(self.origin).max(axis=1) + self.diameters) / thickness
+        self._refuse(topology, ~(ratio * EPSILON < 1e-3), "flat")
+        self.noise = EPSILON * largest(comm, ratio)
+        self._slack = 8 * EPSILON * ratio * thickness
+        bent = np.abs(self.nodes - self._element.points @ centre.mT).max(axis=(1, 2))
+        self.affine = not anywhere(comm, bent > self._slack)
+        self.volumes = np.abs(determinant) * cell.volume
+        if not self.affine:
+            corners = [self.sign * det(self.jacobian(point)) for point in cell.vertices]
+            folded = np.min(corners, axis=0) < -8 * self.noise * np.abs(determinant)
+            self._refuse(topology, folded, "tangled or not convex")
+            points, weights = cell.rule(self._element.degree + 1)
+            mean = sum(w * det(self.jacobian(p)) for p, w in zip(points, weights, strict=True))
+            self.volumes = np.abs(mean) * cell.volume
+
+    def _refuse(self, topology: Topology, bad: Array, reason: str) -> None:
+        with together(topology.comm):
+            if bad.any():
+                raise ValueError(
+                    f"The cell at {self.place(np.flatnonzero(bad)[0])} is {reason}. Mend the "
+                    "mesh, and check that cells list their vertices in DOLFINx's order."
+                )
+
+    def place(self, cell: int) -> str:
+        """A cell's midpoint, for a message."""
+        return "(" + ", ".join(f"{x:.9g}" for x in self.midpoints[cell]) + ")"
+
+    def jacobian(self, point: Array, cells: Array | slice = slice(None)) -> Array:
+        """The Jacobian of each cell at one reference point."""
+        gradients = self._element.tabulate(1, point[None])[1:, 0, :, 0]
+        return np.tensordot(self.nodes[cells], gradients, axes=(1, 1))
+
+    def facet_vertices(self, cells: Array, facets: Array) -> Array:
+        """The vertices of these sides, relative to their cell's origin."""
+        return self.vertices[cells[:, None], self.cell.facets[facets]]
+
+    def area_vectors(self, cells: Array, facets: Array) -> Array:
+        """The integral of the outward normal over each of these sides, taken as straight."""
+        x = self.facet_vertices(cells, facets)
+        if self.cell.dim == 2:
+            normal = (x[:, 1] - x[:, 0]) @ np.array([[0.0, 1], [-1, 0]])
+        else:
+            normal = np.cross(x[:, -1] - x[:, 0], x[:, 2] - x[:, 1]) / 2
+        outward = x.mean(axis=1) - self.vertices[cells].mean(axis=1)
+        return normal * np.sign(np.vecdot(normal, outward))[:, None]
+
+    def heights(self, cells: Array, facets: Array) -> Array:
+        """How far each vertex of the cell lies below the plane of each of these sides."""
+        normal = self.area_vectors(cells, facets)
+        normal /= np.linalg.norm(normal, axis=1, keepdims=True)
+        centre = self.facet_vertices(cells, facets).mean(axis=1, keepdims=True)
+        return np.vecdot(centre - self.vertices[cells], normal[:, None])
+
+    def poincare_constants(self) -> Array:
+        """C with |v - mean v|_T <= C |grad v|_T on each cell T."""
+        constants = self.diameters / np.pi
+        cells, stretch, low, high = self._warped
+        constants[cells] = stretch * np.sqrt(high / low) / np.pi
+        return constants
+
+    def trace_constants(self, cells: Array, facets: Array) -> Array:
+        """C with |v - mean_F v|_F <= C |grad v|_T on each of these sides."""
+        d, h = self.cell.dim, self.diameters[cells]
+        squares = d / self.heights(cells, facets).max(axis=1) * h**2 * (1 / np.pi + 2 / d) / np.pi
+        warped, stretch, low, _ = self._warped
+        on_cube = np.zeros(len(self.diameters))
+        on_cube[warped] = stretch**4 / (3 * low)
+        return np.sqrt(np.where(on_cube[cells] > 0, on_cube[cells], squares))
+
+    def unproven(self) -> Array:
+        """The cells for which the constants are only plausible: curved or nearly tangled ones."""
+        cell = self.cell
+        straight = cell.hats(self._element.points)[0] @ self.vertices
+        curved = np.abs(self.nodes - straight).max(axis=(1, 2)) > self._slack
+        return (curved | ~self._convex) & (curved | ~np.isin(np.arange(len(curved)), self._warped[0]))
+
+    @cached_property
+    def _convex(self) -> Array:
+        """Whether each cell lies below the planes of all its facets."""
+        cells = np.arange(len(self.diameters))
+        if self.affine or self.cell.dim == 2:
+            return np.ones(len(cells), bool)
+        facets = range(len(self.cell.facets))
+        lowest = [self.heights(cells, np.full_like(cells, f)).min(axis=1) for f in facets]
+        return np.min(lowest, axis=0) >= -self._slack
+
+    @cached_property
+    def _warped(self) -> tuple[Array, Array, Array, Array]:
+        """Hexahedra with warped faces: the largest stretch, and bounds on the determinant.
+
+        Their constants are the unit cube's (1 / pi and 1 / sqrt 3), carried through the map. The
+        Jacobian is multilinear, so its norm peaks at a vertex; its determinant is triquadratic,
+        and lies between its Bernstein coefficients.
+        """
+        cells = np.flatnonzero(~self._convex)
+        if not len(cells):
+            return cells, np.empty(0), np.empty(0), np.empty(0)
+        norms = [np.linalg.norm(self.jacobian(p, cells), 2, (1, 2)) for p in self.cell.vertices]
+        values = [det(self.jacobian(p, cells)) for p in self.cell.lattice(np.linspace(0, 1, 3))]
+        to_bernstein = np.array([[1, 0, 0], [-0.5, 2, -0.5], [0, 0, 1]])
+        bernstein = reduce(np.kron, [to_bernstein] * 3) @ values * self.sign[cells]
+        low, high = bernstein.min(axis=0), bernstein.max(axis=0)
+        valid = low > 0
+        return cells[valid], np.max(norms, axis=0)[valid], low[valid], high[valid]
+
+
+def diameters(vertices: Array) -> Array:
+    """The largest distance between the vertices in each row."""
+    edges = (vertices[:, i] - vertices[:, j] for i, j in combinations(range(vertices.shape[1]), 2))
+    return np.sqrt(reduce(np.maximum, (np.einsum("ci,ci->c", edge, edge) for edge in edges)))
+
+
+def det(a: Array) -> Array:
+    """Determinants of 2 x 2 or 3 x 3 matrices, without LAPACK's cost per matrix."""
+    if a.shape[-1] == 2:
+        return a[..., 0, 0] * a[..., 1, 1] - a[..., 0, 1] * a[..., 1, 0]
+    return np.vecdot(a[..., 0, :], np.cross(a[..., 1, :], a[..., 2, :]))

@@ -1,0 +1,179 @@
+"""Sampling UFL expressions, and raising a quadrature rule until two rules agree.
+
+A rule is named by `n`, its number of points per axis. Every function here is collective.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from ufl.core.expr import Expr
+from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
+
+from apost.mesh.reference import reference_cell
+from apost.parallel import Array, anywhere, total
+
+#: The points of this rule lie less than a tenth of a cell apart.
+PROBE = 17
+#: Boundary facets are few, so their rules start dense.
+FACET_RULES = [12, PROBE, 48, 65]
+#: The rules that follow the probe on cells, by dimension.
+_FINEST = {2: (32, 48, 65), 3: (24,)}
+#: How many numbers a chunk of cells may take, so that it stays in the cache.
+_CHUNK = 2**20
+
+
+def chunks(count: int, cost: int) -> Iterator[slice]:
+    """Split `count` items of `cost` numbers each; there is always at least one chunk."""
+    step = max(_CHUNK // max(cost, 1), 16)
+    return (slice(i, min(i + step, count)) for i in range(0, max(count, 1), step))
+
+
+def is_cellwise_constant(expression: Expr) -> bool:
+    """Whether the expression is made of numbers, Constants and DG0 Functions alone."""
+    return all(
+        t.ufl_element().embedded_superdegree == 0
+        if isinstance(t, fem.Function)
+        else not isinstance(t, ufl.classes.GeometricQuantity)
+        for t in traverse_unique_terminals(expression)
+    )
+
+
+def may_hide(expression: Expr) -> bool:
+    """Whether the expression could have a narrow feature that shows at no quadrature point.
+
+    Polynomials and waves of modest degree cannot; steps, exponentials and quotients can.
+    """
+    c = ufl.classes
+    sharp = (c.Conditional, c.Abs, c.MinValue, c.MaxValue, c.Atan2, c.BesselFunction, c.Inverse)
+
+    def is_sharp(node: Expr) -> bool:
+        if isinstance(node, c.Division):
+            return not is_cellwise_constant(node.ufl_operands[1])
+        if isinstance(node, c.Power):
+            power = node.ufl_operands[1]
+            tame = isinstance(power, c.ScalarValue) and float(power) in range(9)
+        elif isinstance(node, c.MathFunction):
+            tame = isinstance(node, c.Sin | c.Cos)
+        else:
+            tame = not isinstance(node, sharp)
+        return not (tame or is_cellwise_constant(node))
+
+    return any(map(is_sharp, unique_pre_traversal(expression)))
+
+
+def compile_at(mesh: Mesh, expression: Expr, points: Array) -> Callable[[Array], Array]:
+    """A function, not collective, from cells to the expression's values at reference points."""
+    flat = np.ascontiguousarray(points.reshape(-1, mesh.topology.dim))
+    # Many ranks or processes may wait for the one that compiles.
+    compiled = fem.Expression(expression, flat, comm=mesh.comm, jit_options={"timeout": 300})
+    return lambda cells: compiled.eval(mesh, cells)
+
+
+def sample(
+    mesh: Mesh, expression: Expr, points: Array, cells: Array, digest: Callable[[Array], Array]
+) -> Array:
+    """`digest` of the values (cells, points, ...) at reference points, a chunk at a time."""
+    evaluate = compile_at(mesh, expression, points)
+    return np.concatenate([digest(evaluate(cells[c])) for c in chunks(len(cells), len(points))])
+
+
+class SideValues(NamedTuple):
+    """A scalar on sides, at points that follow the cell's own orientation of the facet.
+
+    Attributes:
+        values: One row per side.
+        area: The area element, whose mean over the reference facet is the facet's area.
+        nearby: The largest value on any facet of the cell: the scale of the values' round-off.
+    """
+
+    values: Array
+    area: Array
+    nearby: Array
+
+
+def sample_sides(
+    mesh: Mesh, expression: Expr, points: Array, cells: Array, facets: Array
+) -> SideValues:
+    """A scalar, which may hold the `FacetNormal`, at points of the reference facet."""
+    cell = reference_cell(mesh.topology.cell_name())
+    normal = fem.Constant(mesh, np.zeros(cell.dim))
+    area = abs(ufl.JacobianDeterminant(mesh)) * ufl.JacobianInverse(mesh).T * normal
+    size = ufl.sqrt(ufl.dot(area, area))
+    lowered = ufl.algorithms.expand_derivatives(expression)
+    pair = ufl.as_vector([ufl.replace(lowered, {ufl.FacetNormal(mesh): area / size}), size])
+    evaluate = compile_at(mesh, pair, cell.embed(points, cell.facets))
+    result, nearby = np.empty((len(cells), len(points), 2)), np.empty(len(cells))
+    for facet, normal.value in enumerate(cell.normals):
+        rows = np.flatnonzero(facets == facet)
+        own = slice(facet * len(points), (facet + 1) * len(points))
+        for chunk in chunks(len(rows), len(points) * len(cell.facets)):
+            values = evaluate(cells[rows[chunk]])
+            result[rows[chunk]] = values[:, own]
+            nearby[rows[chunk]] = np.abs(np.nan_to_num(values[..., 0], posinf=0, neginf=0)).max(1)
+    return SideValues(result[..., 0], result[..., 1], nearby)
+
+
+def ladder(n: int, dim: int) -> list[int]:
+    """The rules to try in turn, from `n` on."""
+    cheap = [n, n + 1, n + 4] if n + 6 < PROBE else [n, n + 1]
+    return cheap + [m for m in (PROBE, *_FINEST[dim]) if m > cheap[-1]]
+
+
+def size(rows: Array) -> Array:
+    """The largest magnitude in each row."""
+    return np.abs(rows).max(axis=tuple(range(1, rows.ndim)), initial=0)
+
+
+class Settled(NamedTuple):
+    """The last rule's values, how far they moved from the rule before, and if that is small."""
+
+    values: Array
+    change: Array
+    agreed: bool
+
+
+def settle(
+    comm: MPI.Comm,
+    evaluate: Callable[[int, Array], Array],
+    count: int,
+    rules: list[int],
+    *,
+    rtol: float,
+    floor: Array | float = 0.0,
+    suspect: Array | bool = False,
+    slack: float = 10.0,
+) -> Settled:
+    """Evaluate with ever finer rules, on those items where the last two rules still differ.
+
+    Args:
+        comm: The communicator.
+        evaluate: Maps a rule and item numbers to one row of values per item.
+        count: The number of items on this rank.
+        rules: The rules to try. A single rule is taken to be exact.
+        rtol: The change allowed, relative to the item's values plus their mean over all items.
+        floor: A change, per item, that round-off explains.
+        suspect: Items on which no rule coarser than `PROBE` is believed.
+        slack: When the rules run out, the changes may add up to this many tolerances.
+    """
+    pending = np.arange(count, dtype=np.int32)
+    values, change = evaluate(rules[0], pending), np.zeros(count)
+    for n in rules[1:]:
+        finer = evaluate(n, pending)
+        change[pending], values[pending] = size(finer - values[pending]), finer
+        sizes = size(values)
+        tolerance = rtol * (sizes + total(comm, sizes) / max(total(comm, count), 1)) + floor
+        pending = pending[((change > tolerance) | (suspect & (n < PROBE)))[pending]]
+        if not anywhere(comm, len(pending)):
+            break
+    else:
+        if len(rules) > 1:
+            return Settled(values, change, total(comm, change) <= slack * total(comm, tolerance))
+    return Settled(values, change, True)

@@ -1,0 +1,104 @@
+"""The reference cell: its facets, quadrature rules and orthonormal polynomials."""
+
+from __future__ import annotations
+
+from functools import cache, reduce
+
+import basix
+import numpy as np
+
+from apost.parallel import Array
+
+
+class ReferenceCell:
+    """A Basix cell. Get one from `reference_cell`."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.type = basix.CellType[name]
+        self.vertices = basix.geometry(self.type)
+        self.dim = self.vertices.shape[1]
+        self.is_simplex = len(self.vertices) == self.dim + 1
+        self.centre = self.vertices.mean(axis=0)
+        self.volume = basix.cell.volume(self.type)
+        #: ``entities[dim]`` lists the vertices of each entity of that dimension.
+        self.entities = [np.array(vertices) for vertices in basix.topology(self.type)]
+        self.facets = self.entities[-2]
+
+    @property
+    def facet(self) -> ReferenceCell:
+        """The reference cell of a facet."""
+        return reference_cell(basix.cell.sub_entity_type(self.type, self.dim - 1, 0).name)
+
+    @property
+    def normals(self) -> Array:
+        """The outward normal of each facet, as long as the facet is large."""
+        sides = self.vertices[self.facets[:, 1 : self.dim]] - self.vertices[self.facets[:, :1]]
+        areas = self.facet.volume * np.sqrt(np.linalg.det(sides @ sides.mT))
+        return basix.cell.facet_outward_normals(self.type) * areas[:, None]
+
+    def contains(self, outer: int, inner: int) -> Array:
+        """Whether each entity of dimension `outer` contains each one of dimension `inner`."""
+        same = self.entities[outer][:, None, :, None] == self.entities[inner][None, :, None, :]
+        return same.any(axis=2).all(axis=2)
+
+    def embed(self, points: Array, corners: Array) -> Array:
+        """Map points of an entity's own reference cell to the entities with these vertices."""
+        x = self.vertices[corners]
+        return x[..., :1, :] + points @ (x[..., 1 : 1 + points.shape[1], :] - x[..., :1, :])
+
+    def rule(self, n: int) -> tuple[Array, Array]:
+        """Points and positive weights, exact like `n` Gauss points per axis, that sum to one."""
+        symmetric = self.is_simplex and 2 * n - 1 <= {1: 0, 2: 29, 3: 15}[self.dim]
+        kind = basix.QuadratureType["xiao_gimbutas" if symmetric else "gauss_jacobi"]
+        points, weights = basix.make_quadrature(self.type, 2 * n - 1, kind)
+        return points, weights / self.volume
+
+    def lattice(self, axis: Array) -> Array:
+        """The tensor grid of the points `axis` in [0, 1], collapsed onto a simplex."""
+        points = np.stack(np.meshgrid(*[axis] * self.dim, indexing="ij"), -1).reshape(-1, self.dim)
+        if self.is_simplex:
+            for i in range(1, self.dim):
+                points[:, :i] *= 1 - points[:, i : i + 1]
+        return points
+
+    def dimension(self, degree: int) -> int:
+        """The dimension of P (on a simplex) or Q of this degree."""
+        return basix.polynomials.dim(basix.PolynomialType.legendre, self.type, degree)
+
+    def polynomials(self, degree: int, points: Array) -> Array:
+        """Polynomials of unit mean square, orthogonal and sorted by degree, along a last axis.
+
+        The first is the constant one, and those of a lower degree are a prefix.
+        """
+        flat = np.ascontiguousarray(points.reshape(-1, self.dim))
+        table = basix.tabulate_polynomials(basix.PolynomialType.legendre, self.type, degree, flat)
+        if not self.is_simplex:
+            degrees = reduce(np.maximum.outer, [np.arange(degree + 1)] * self.dim)
+            table = table[np.argsort(degrees.ravel(), kind="stable")]
+        return np.sqrt(self.volume) * table.T.reshape(*points.shape[:-1], len(table))
+
+    def hats(self, points: Array) -> Array:
+        """The vertex functions, then their derivatives: shape (1 + dim, points, vertices)."""
+        element = basix.create_element(basix.ElementFamily.P, self.type, 1)
+        return element.tabulate(1, np.ascontiguousarray(points))[..., 0]
+
+
+@cache
+def reference_cell(name: str) -> ReferenceCell:
+    """The reference cell of this name."""
+    return ReferenceCell(name)
+
+
+def lobatto(n: int) -> Array:
+    """The `n` Gauss-Lobatto points of [0, 1], in ascending order."""
+    return np.sort(basix.create_lattice(basix.CellType.interval, n - 1, basix.LatticeType.gll, True)[:, 0])
+
+
+def interpolation(nodes: Array, points: Array) -> Array:
+    """The Lagrange basis of `nodes` in [0, 1], then its derivative: shape (2, points, nodes)."""
+    legendre = np.polynomial.legendre
+    degree = len(nodes) - 1
+    basis = np.linalg.inv(legendre.legvander(2 * nodes - 1, degree))
+    tables = (basis, legendre.legder(basis, scl=2))
+    return np.stack([legendre.legval(2 * points - 1, table).T for table in tables])

@@ -1,0 +1,192 @@
+"""The data of a problem as arrays: moments of f, u_D and g_N, integrated until they settle."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property, partial
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.core.expr import Expr
+
+from apost.mesh.functions import FunctionSpaces
+from apost.mesh.geometry import Geometry
+from apost.mesh.quadrature import (FACET_RULES, PROBE, Settled, is_cellwise_constant, ladder, may_hide, sample, sample_sides, settle, size)
+from apost.mesh.topology import Topology
+from apost.parallel import Array, anywhere, largest, together, total
+from apost.problem.boundary import Part
+from apost.problem.permeability import Permeability
+
+
+class Data:
+    """A snapshot of a problem's data. Creating it, and its methods, are collective.
+
+    Moments are taken against `ReferenceCell.polynomials`, so the first is a plain integral (of f
+    and g_N) or a mean (of u_D).
+
+    Attributes:
+        is_dirichlet, is_neumann: Masks of sides; no flow counts as Neumann.
+        floating: Whether there is no Dirichlet side on any rank.
+        doubts: Why the data sampled so far may not support a guarantee.
+    """
+
+    def __init__(
+        self,
+        topology: Topology,
+        K: Expr,
+        f: Expr,
+        dirichlet: list[Part],
+        neumann: list[Part],
+        quadrature_degree: int | None,
+    ) -> None:
+        self.topology, self.mesh, self.comm = topology, topology.mesh, topology.comm
+        self.cell, self.num_cells = topology.cell, topology.num_cells
+        self.K, self.f, self.dirichlet, self.neumann = K, f, dirichlet, neumann
+        self.quadrature_degree = quadrature_degree
+        self.cells = np.arange(self.num_cells, dtype=np.int32)
+        self.geometry = Geometry(topology)
+        self.spaces = FunctionSpaces(topology, self.geometry)
+        self.is_dirichlet = topology.boundary & np.any([p.sides for p in dirichlet], axis=0)
+        self.is_neumann = topology.boundary & ~self.is_dirichlet
+        self.floating = not anywhere(self.comm, self.is_dirichlet)
+        self.doubts: list[str] = []
+        self._rtol = max(1e-10, 100 * self.geometry.noise)
+        self._moments: dict[str, tuple[int, Settled]] = {}
+
+        self.suspect_K = self._hiding(K, 0.0)
+        self.permeability = Permeability(K, topology, self.geometry, self.suspect_K)
+        self._doubt("K", self.permeability.agreed)
+        #: Whether the metric is constant in each cell, so that polynomial rules are exact.
+        self.uniform = self.geometry.affine and self.permeability.constant
+
+    @cached_property
+    def suspect(self) -> Array:
+        """The cells in which K or f has a feature that a coarse rule misses."""
+        return self.suspect_K | self._hiding(self.f, self._source_floor / self.geometry.volumes)
+
+    @cached_property
+    def _source_floor(self) -> Array:
+        """The round-off of the flux through each cell: an f that cancels to zero stays below it."""
+        potential = largest(self.comm, np.abs(self.dirichlet_moments(0)))
+        outflow = largest(self.comm, np.abs(self.neumann_moments(0)))
+        conductance = self.permeability.greatest * self.geometry.diameters ** (self.cell.dim - 2)
+        return 1e-14 * (conductance * potential + outflow)
+
+    def points_per_axis(self, needed: int) -> int:
+        """`needed`, or more if the user's quadrature degree asks for more."""
+        return max(needed, (self.quadrature_degree or 0) // 2 + 1)
+
+    def source(self, degree: int) -> Array:
+        """The moments of f on each cell. With no Dirichlet part, they balance g_N exactly."""
+        moments = self._cached("f", degree, self._source).values[:, : self.cell.dimension(degree)]
+        if self.floating:
+            moments = moments.copy()
+            moments[:, 0] -= self._imbalance() * self.geometry.volumes
+        return moments
+
+    def dirichlet_moments(self, degree: int) -> Array:
+        """The L2 projection of u_D on each side's reference facet, zero off the Dirichlet part."""
+        found = self._cached("u_D", degree, lambda k: self._on_sides(self.dirichlet, k, False))
+        return self._spread(found.values, self.is_dirichlet, degree)
+
+    def neumann_moments(self, degree: int) -> Array:
+        """The moments of g_N on each side, zero off the Neumann part."""
+        found = self._cached("g_N", degree, lambda k: self._on_sides(self.neumann, k, True))
+        return self._spread(found.values, self.is_neumann, degree)
+
+    def _spread(self, values: Array, sides: Array, degree: int) -> Array:
+        result = np.zeros((*sides.shape, self.cell.facet.dimension(degree)))
+        result[sides] = values[:, : result.shape[2]]
+        return result
+
+    def _cached(self, name: str, degree: int, compute: Callable[[int], Settled]) -> Settled:
+        if self._moments.get(name, (-1,))[0] < degree:
+            found = compute(degree)
+            sides = {"u_D": self.is_dirichlet, "g_N": self.is_neumann}.get(name)
+            cells = self.cells if sides is None else np.nonzero(sides)[0]
+            with together(self.comm):
+                if (bad := cells[~np.isfinite(found.values).all(axis=1)]).size:
+                    place = self.geometry.place(bad[0])
+                    raise ValueError(f"{name} is not finite in the cell at {place}.")
+            self._doubt(name, found.agreed)
+            self._moments[name] = degree, found
+        return self._moments[name][1]
+
+    def _doubt(self, name: str, agreed: bool) -> None:
+        reason = f"two quadrature rules disagree on {name}: fit the mesh to it, or interpolate it"
+        if not agreed and reason not in self.doubts:
+            self.doubts.append(reason)
+
+    def _source(self, degree: int) -> Settled:
+        density = self.f * abs(ufl.JacobianDeterminant(self.mesh)) * self.cell.volume
+
+        def evaluate(n: int, cells: Array) -> Array:
+            points, weights = self.cell.rule(n)
+            table = weights[:, None] * self.cell.polynomials(degree, points)
+            return sample(self.mesh, density, points, cells, lambda values: values @ table)
+
+        rules = ladder(self.points_per_axis(degree + 3), self.cell.dim)
+        if is_cellwise_constant(self.f):
+            rules = [degree + (1 if self.geometry.affine else 3)]
+        return settle(
+            self.comm, evaluate, self.num_cells, rules,
+            rtol=self._rtol, floor=self._source_floor, suspect=self.suspect, slack=1e3,
+        )  # fmt: skip
+
+    def _on_sides(self, parts: list[Part], degree: int, weighted: bool) -> Settled:
+        union = self.is_neumann if weighted else self.is_dirichlet
+        values = np.zeros((union.sum(), self.cell.facet.dimension(degree)))
+        change, agreed = np.zeros(len(values)), True
+        for part in parts:
+            rows = part.sides[union]
+            if isinstance(part.value, fem.Constant) and not (weighted and part.value.value):
+                values[rows, 0] = part.value.value
+            else:
+                values[rows], change[rows], settled = self._on_part(part, degree, weighted)
+                agreed &= settled
+        return Settled(values, change, agreed)
+
+    def _on_part(self, part: Part, degree: int, weighted: bool) -> Settled:
+        facet, (cells, facets) = self.cell.facet, np.nonzero(part.sides)
+        floor = np.zeros(len(cells))
+
+        def evaluate(n: int, rows: Array) -> Array:
+            points, weights = facet.rule(n)
+            found = sample_sides(self.mesh, part.value, points, cells[rows], facets[rows])
+            measure = weights * (found.area if weighted else 1)
+            floor[rows] = 100 * self.geometry.noise * found.nearby * measure.sum(axis=-1)
+            return (found.values * measure) @ facet.polynomials(degree, points)
+
+        return settle(
+            self.comm, evaluate, len(cells), FACET_RULES, rtol=self._rtol, floor=floor, slack=1e3
+        )
+
+    def _hiding(self, expression: Expr, floor: Array | float) -> Array:
+        """The cells on which a dense rule sees more of the expression than a sparse one."""
+        if not may_hide(expression):
+            return np.zeros(self.num_cells, bool)
+
+        def mean(n: int) -> Array:
+            points, weights = self.cell.rule(n)
+            digest = partial(np.tensordot, b=weights, axes=(1, 0))
+            return sample(self.mesh, expression, points, self.cells, digest)
+
+        with np.errstate(invalid="ignore"):
+            sparse, dense = mean(7), mean(PROBE)
+            return size(dense - sparse) > self._rtol * size(dense) + floor
+
+    def _imbalance(self) -> float:
+        """What f must lose, per unit volume, to match the boundary flux: round-off, or an error."""
+        self.neumann_moments(0)
+        source, outflow = self._moments["f"][1], self._moments["g_N"][1]
+        produced, lost = (total(self.comm, x.values[:, 0]) for x in (source, outflow))
+        scale = sum(total(self.comm, size(x.values)) for x in (source, outflow))
+        unsure = sum(total(self.comm, x.change) for x in (source, outflow))
+        if abs(produced - lost) > 10 * (self._rtol * scale + unsure + total(self.comm, self._source_floor)):
+            raise ValueError(
+                f"With no Dirichlet part the sources must match the boundary flux, but f gives "
+                f"{produced:.9g} and the outflow is {lost:.9g}: an imbalance of "
+                f"{produced - lost:.6g}. Balance them, or fix u on part of the boundary."
+            )
+        return (produced - lost) / total(self.comm, self.geometry.volumes)

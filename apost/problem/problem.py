@@ -1,0 +1,198 @@
+"""The boundary value problem."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from hashlib import blake2b
+from itertools import combinations
+from numbers import Integral
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh, MeshTags
+from ufl.core.expr import Expr
+from ufl.corealg.traversal import traverse_unique_terminals
+
+from apost.mesh.topology import Topology
+from apost.parallel import Numbering, anywhere, components, largest, together
+from apost.problem.boundary import Part, Where, describe, locate_sides
+from apost.problem.data import Data
+
+_CELLS = ("triangle", "quadrilateral", "tetrahedron", "hexahedron")
+
+
+class Problem:
+    """The problem -div(K grad u) = f, with flux sigma = -K grad u. Collective.
+
+    `K`, `f` and boundary values may be numbers, UFL expressions, Constants or Functions. Changes
+    to a Constant or a Function are seen by the next `solve` or `estimate`. Boundary that neither
+    `dirichlet` nor `neumann` names has no flow. With no Dirichlet part, u has zero mean.
+
+    Args:
+        mesh: Triangles, quadrilaterals, tetrahedra or hexahedra.
+        K: A positive scalar, or a symmetric positive definite matrix.
+        f: The source.
+        dirichlet: Values of u, as ``{where: value}`` or as one value for all the boundary that
+            `neumann` leaves. `where` is a tag in `facet_tags`, a tuple of tags, or a marker
+            ``x -> bool`` that holds at all vertices of a facet.
+        neumann: Values of the outward flux sigma . n, given in the same way.
+        facet_tags: The tags that `where` refers to.
+        quadrature_degree: The degree of the rule that integrates K in the solvers, and of the
+            first rule tried on other data. By default it follows the method's degree.
+        cell_tags: The tags that `MeanPotential` refers to.
+
+    Attributes:
+        dirichlet, neumann: ``{where: UFL value}``; the key None stands for the rest of the boundary.
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        K: Any = 1.0,
+        f: Any = 0.0,
+        dirichlet: Any = None,
+        neumann: Any = None,
+        facet_tags: MeshTags | None = None,
+        quadrature_degree: int | None = None,
+        *,
+        cell_tags: MeshTags | None = None,
+    ) -> None:
+        _check_mesh(mesh)
+        dim = mesh.topology.dim
+        self.mesh = mesh
+        self.K = _expression(mesh, K, "K", (), (dim, dim))
+        self.f = _expression(mesh, f, "f", ())
+        self.dirichlet = _conditions(mesh, dirichlet, "dirichlet")
+        self.neumann = _conditions(mesh, neumann, "neumann")
+        self.facet_tags = _check_tags(mesh, facet_tags, dim - 1, "facet_tags")
+        self.cell_tags = _check_tags(mesh, cell_tags, dim, "cell_tags")
+        if quadrature_degree is not None:
+            check_integer("quadrature_degree", quadrature_degree, 0, 128)
+        self.quadrature_degree = quadrature_degree
+
+        self._topology = Topology(mesh)
+        self._parts = self._split_boundary()
+        self._fingerprint = b""
+        _check_connected(self._sample())
+
+    def _split_boundary(self) -> tuple[list[Part], list[Part]]:
+        if None in self.dirichlet and None in self.neumann:
+            raise ValueError(
+                "dirichlet and neumann overlap: both claim the whole boundary. "
+                "Give one of them as {where: value}."
+            )
+        named = [
+            (where, locate_sides(self._topology, self.facet_tags, where))
+            for where in (*self.dirichlet, *self.neumann)
+            if where is not None
+        ]
+        for (first, a), (second, b) in combinations(named, 2):
+            if anywhere(self.mesh.comm, a & b):
+                raise ValueError(
+                    f"The boundary parts of {describe(first)} and {describe(second)} overlap. "
+                    "Give each facet one condition."
+                )
+        rest = self._topology.boundary & ~np.any([found for _, found in named], axis=0)
+        sides: dict[Where | None, Any] = {**dict(named), None: rest}
+        neumann = dict(self.neumann)
+        if None not in self.dirichlet:
+            neumann.setdefault(None, fem.Constant(self.mesh, 0.0))
+        return (
+            [Part(sides[where], value) for where, value in self.dirichlet.items()],
+            [Part(sides[where], value) for where, value in neumann.items()],
+        )
+
+    def _sample(self) -> Data:
+        """The data as it is now. It is sampled anew only if a value has changed. Collective."""
+        digest = blake2b(self.mesh.geometry.x.data)
+        for expression in (self.K, self.f, *self.dirichlet.values(), *self.neumann.values()):
+            for terminal in traverse_unique_terminals(expression):
+                if isinstance(terminal, fem.Function):
+                    digest.update(terminal.x.array.data)
+                elif isinstance(terminal, fem.Constant):
+                    digest.update(terminal.value.tobytes())
+        if anywhere(self.mesh.comm, digest.digest() != self._fingerprint):
+            self._data = Data(self._topology, self.K, self.f, *self._parts, self.quadrature_degree)
+            self._fingerprint = digest.digest()
+        return self._data
+
+
+def check_integer(name: str, value: Any, low: int, high: int) -> None:
+    """Raise unless `value` is an integer from `low` to `high`."""
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be an integer, not {value!r}.")
+    if not low <= int(value) <= high:
+        raise ValueError(f"{name} must be from {low} to {high}, not {value}.")
+
+
+def _check_mesh(mesh: Mesh) -> None:
+    if np.dtype(PETSc.ScalarType) != np.float64:
+        raise TypeError(
+            f"apost needs PETSc with real double precision, not {np.dtype(PETSc.ScalarType)}. "
+            "Use the real build of DOLFINx."
+        )
+    if not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must be a dolfinx.mesh.Mesh, not {type(mesh).__name__}.")
+    names = [cell.name for cell in mesh.topology.entity_types[-1]]
+    if len(names) > 1 or names[0] not in _CELLS:
+        raise ValueError(f"Unsupported cell: {', '.join(names)}. Use one of {', '.join(_CELLS)}.")
+    if mesh.geometry.dim != mesh.topology.dim:
+        raise ValueError("Unsupported mesh: a surface in space. Create a plane mesh with gdim=2.")
+    if mesh.geometry.x.dtype != np.float64:
+        raise TypeError("The mesh must have float64 coordinates.")
+
+
+def _check_tags(mesh: Mesh, tags: MeshTags | None, dim: int, name: str) -> MeshTags | None:
+    if tags is not None and not isinstance(tags, MeshTags):
+        raise TypeError(f"{name} must be MeshTags, not {type(tags).__name__}.")
+    if tags is not None and (tags.dim != dim or tags.topology is not mesh.topology._cpp_object):
+        raise ValueError(f"{name} must tag entities of dimension {dim} of this mesh.")
+    return tags
+
+
+def _check_connected(data: Data) -> None:
+    """Refuse a piece of the mesh whose potential nothing fixes, unless it is the only piece."""
+    labels = components(data.topology.links)
+    if largest(data.comm, labels) == -largest(data.comm, -labels):
+        return
+    floating = Numbering.from_keys(data.comm, labels).combine(data.is_dirichlet.any(axis=1)) == 0
+    with together(data.comm):
+        if floating.any():
+            raise ValueError(
+                f"The mesh is disconnected, and its piece at {data.geometry.place(floating.argmax())} "
+                "has no Dirichlet facet. Remove that piece, or give it a Dirichlet condition."
+            )
+
+
+def _conditions(mesh: Mesh, given: Any, name: str) -> dict[Where | None, Expr]:
+    if given is None:
+        return {}
+    items = given.items() if isinstance(given, Mapping) else [(None, given)]
+    return {where: _expression(mesh, value, f"A {name} value", ()) for where, value in items}
+
+
+def _expression(mesh: Mesh, value: Any, name: str, *shapes: tuple[int, ...]) -> Expr:
+    """`value` as UFL on this mesh. Numbers become Constants, so that new ones compile nothing."""
+    if isinstance(value, ufl.classes.Zero):
+        value = np.zeros(value.ufl_shape)
+    if not isinstance(value, Expr):
+        array = np.asarray(value)
+        if array.dtype.kind not in "iuf":
+            raise TypeError(
+                f"{name} must be a real number, a UFL expression, a Constant or a Function, not "
+                f"{type(value).__name__}. Write a formula with ufl.SpatialCoordinate(mesh)."
+            )
+        value = fem.Constant(mesh, array.astype(float)) if array.shape in shapes else array
+    shape = value.ufl_shape if isinstance(value, Expr) else value.shape
+    if shape not in shapes:
+        raise ValueError(f"{name} must have shape {' or '.join(map(str, shapes))}, not {shape}.")
+    domains = ufl.domain.extract_domains(value)
+    if any(domain != mesh.ufl_domain() for domain in domains):
+        raise ValueError(f"{name} is defined on another mesh. Interpolate it onto this one.")
+    if ufl.algorithms.extract_arguments(value):
+        raise TypeError(f"{name} must not hold a test or trial function.")
+    return value if domains else fem.Constant(mesh, 1.0) * value
