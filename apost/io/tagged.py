@@ -1,0 +1,55 @@
+"""A DOLFINx mesh with named groups, and how to make one from arrays."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+from dolfinx.mesh import GhostMode, Mesh, MeshTags, create_cell_partitioner, create_mesh, meshtags
+
+from apost.parallel import Array
+
+Groups = dict[str, int | tuple[int, ...]]
+UNTAGGED = np.iinfo(np.int32).min
+
+
+@dataclass(frozen=True, eq=False)
+class TaggedMesh:
+    """A mesh and its groups of cells and facets.
+
+    Attributes:
+        mesh: The mesh, with a layer of ghost cells.
+        cell_tags: The tag of each cell that is in a group; None if there is no such group.
+        facet_tags: The same for facets.
+        cell_groups: The tag of each group of cells, by name; a group without a name is listed
+            under its number, as text. A group that others cut in pieces has a tuple of tags.
+        facet_groups: The same for facets.
+    """
+
+    mesh: Mesh
+    cell_tags: MeshTags | None
+    facet_tags: MeshTags | None
+    cell_groups: Groups
+    facet_groups: Groups
+
+
+def distribute(comm: MPI.Comm, cell_type: str, cells: Array, points: Array) -> Mesh:
+    """A mesh from each rank's share of the cells and of the points. Collective."""
+    element = basix.ufl.element("Lagrange", cell_type, 1, shape=(points.shape[1],))
+    partitioner = create_cell_partitioner(GhostMode.shared_facet, 2) if comm.size > 1 else None
+    return create_mesh(comm, cells, element, points, partitioner)
+
+
+def tag(mesh: Mesh, dim: int, values: Array) -> MeshTags:
+    """Tags from one value for each entity of each local cell, or `UNTAGGED`. Collective."""
+    topology = mesh.topology
+    topology.create_entities(dim)
+    topology.create_connectivity(topology.dim, dim)
+    topology.create_connectivity(dim, topology.dim)
+    tagged = values.ravel() != UNTAGGED
+    entities = topology.connectivity(topology.dim, dim).array[tagged]
+    entities, first = np.unique(entities, return_index=True)
+    return meshtags(mesh, dim, entities, values.ravel()[tagged][first].astype(np.int32))
