@@ -36,7 +36,7 @@ class Deck:
         words = _WORD.finditer(self._text, self._position)
         match = next((m for m in words if m[2] is not None or m[1].upper() in known), None)
         start = match.start() if match else len(self._text)
-        stray = re.compile(r"(?m)^[ \t]*([^\s/].*)").search(self._text, self._position, start)
+        stray = re.compile(r"(?m)^[ \t]*([^\s/=].*)").search(self._text, self._position, start)
         if stray and not skip:
             self._start = stray.start()
             raise ValueError(

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from apost.io import keywords
 from apost.io.deck import Deck
 from apost.io.eclipse_geometry import cell_sizes
 from apost.io.grid import Grid
@@ -16,41 +17,6 @@ from apost.io.reading import decode, note, numbers, read_bytes
 from apost.parallel import Array
 
 MAX_INCLUDES, MAX_DEPTH = 10_000, 50
-
-
-def _set(words: str) -> set[str]:
-    return set(words.split())
-
-
-# Arrays that change the flow in a way that a Grid cannot hold, unless they have this value.
-_NEUTRAL = dict.fromkeys(_set("NTG MULTX MULTY MULTZ MULTX- MULTY- MULTZ-"), 1.0)
-_NEUTRAL |= dict.fromkeys(_set("PERMXY PERMYX PERMYZ PERMZY PERMZX PERMXZ"), 0.0)
-_DEFAULTS = _NEUTRAL | {"ACTNUM": 1.0, "MULTPV": 1.0}
-_LAYERED = _set("DX DY DZ TOPS")
-_CELL_ARRAYS = _set("PERMX PERMY PERMZ PORO PORV") | _LAYERED | set(_DEFAULTS)
-_GEOMETRY = _set("DXV DYV DZV DEPTHZ COORD ZCORN")
-_OPERATIONS = {
-    "EQUALS": lambda old, value: value,
-    "COPY": lambda old, value: value,
-    "ADD": np.add,
-    "MULTIPLY": np.multiply,
-    "MINVALUE": np.maximum,
-    "MAXVALUE": np.minimum,
-}
-_OTHER_OPERATIONS = _set("OPERATE OPERATER COPYBOX COPYREG EQUALREG ADDREG MULTIREG")
-_REFUSED = _set(
-    """TRANX TRANY TRANZ TRANR TRANTHT MULTFLT MULTREGT MULTREGP NNC EDITNNC EDITNNCR CARFIN RADFIN
-    RADFIN4 REFINE COARSEN RADIAL SPIDER PERMR PERMTHT DUALPORO DUALPERM GDFILE IMPORT AQUCON
-    MINPV MINPVV MINPORV PINCH ADDZCORN EQLZCORN"""
-)
-_HARMLESS = _set(
-    """ECHO NOECHO INIT NEWTRAN OLDTRAN NONNC GRIDFILE NOGGF GRIDUNIT FILEUNIT MAPUNITS MAPAXES
-    GDORIENT COORDSYS FAULTS MESSAGES METRIC FIELD LAB SATNUM PVTNUM EQLNUM FIPNUM IMBNUM ROCKNUM
-    FLUXNUM MULTNUM OPERNUM SWATINIT THCONR HEATCR ENDINC"""
-)
-_SECTIONS = _set("RUNSPEC GRID EDIT PROPS REGIONS SOLUTION SUMMARY SCHEDULE")
-_KNOWN = _CELL_ARRAYS | _GEOMETRY | set(_OPERATIONS) | _OTHER_OPERATIONS | _REFUSED
-_KNOWN |= _set("DIMENS SPECGRID BOX INCLUDE TITLE")
 
 
 def is_deck(text: str) -> bool:
@@ -79,14 +45,14 @@ def read_deck(path: Path, text: str, shape: tuple[int, ...] | None, ignore: set[
     if (bad := ~np.isin(active, (0, 1))).any():
         raise ValueError(f"ACTNUM is {active[bad][0]:g} in {first_cell(bad)}. Give 0 or 1.")
     active = active == 1
-    for name in sorted(_set("PORO PORV MULTPV") & set(arrays)):
+    for name in sorted({"PORO", "PORV", "MULTPV"} & set(arrays)):
         if (closed := active & (arrays[name] == 0) & (arrays["PERMX"] > 0)).any():
             note(
                 f"{closed.sum()} permeable cells are inactive because {name} is 0 there. "
                 f"To keep them, give ignore=[{name!r}]."
             )
         active &= arrays[name] != 0
-    for name, value in _NEUTRAL.items():
+    for name, value in keywords.NEUTRAL.items():
         if name in arrays and (arrays[name] != value)[active].any():
             raise _unsupported(name)
     sizes = cell_sizes(arrays, model.shape)
@@ -126,7 +92,12 @@ class _Model:
         while self._section != "END":
             name = None
             try:
-                known = _KNOWN if self._section in ("RUNSPEC", "GRID", "EDIT") else ()
+                known = (
+                    keywords.KNOWN
+                    if self._section in keywords.EARLY
+                    else keywords.SECTIONS | {"INCLUDE"}
+                )
+                skip = skip or self._section not in ("GRID", "EDIT")
                 if (name := deck.keyword(known, skip=skip)) in (None, "ENDINC"):
                     return
                 skip = not self._apply(str(name), deck, depth)
@@ -136,19 +107,20 @@ class _Model:
 
     def _apply(self, name: str, deck: Deck, depth: int) -> bool:
         """Act on a keyword, and say whether its data were read."""
-        if name in _SECTIONS or name == "END":
+        if name in keywords.SECTIONS or name == "END":
             self._section, self._box = name, None
+            deck.skip_to(r".*")
         elif name == "TITLE":
             deck.skip_to(r"\S.*")
         elif name in ("SKIP", "SKIP100"):
             deck.skip_to(r"(?mi)^[ \t]*ENDSKIP\b.*")
-        elif name in _OPERATIONS or name in _OTHER_OPERATIONS:
+        elif name in keywords.OPERATIONS or name in keywords.OTHER_OPERATIONS:
             self._operate(name, deck)
         elif name in self._ignore:
             return False
         elif name == "INCLUDE":
             self._include(deck, depth)
-        elif name in _REFUSED or (name in _NEUTRAL and self._section == "SCHEDULE"):
+        elif name in keywords.REFUSED or (name in keywords.NEUTRAL and self._section == "SCHEDULE"):
             raise _unsupported(name)
         elif name in ("DIMENS", "SPECGRID"):
             self._set_shape(deck.items())
@@ -156,12 +128,14 @@ class _Model:
             return False
         elif name in ("BOX", "ENDBOX"):
             self._box = self._limits(deck.items(), None) if name == "BOX" else None
-        elif name in _CELL_ARRAYS:
+        elif name in keywords.CELL_ARRAYS:
             target = self._array(name)[_cells(self._box)]
-            values = deck.array(target.size, *([target[0].size] if name in _LAYERED else []))
+            values = deck.array(
+                target.size, *([target[0].size] if name in keywords.LAYERED else [])
+            )
             values = values.reshape(-1, *target.shape[1:])
             np.copyto(target[: len(values)], values, where=~np.isnan(values))
-        elif name in _GEOMETRY:
+        elif name in keywords.GEOMETRY:
             nx, ny, nz = self.shape
             layout = {"DXV": (nx,), "DYV": (ny,), "DZV": (nz,), "DEPTHZ": (1, ny + 1, nx + 1)}
             layout |= {"COORD": (ny + 1, nx + 1, 6), "ZCORN": (nz, ny, nx, 8)}
@@ -169,9 +143,9 @@ class _Model:
         elif name.startswith("RPT"):
             deck.record()
         else:
-            if name not in _HARMLESS:
+            if name not in keywords.HARMLESS:
                 self.unknown[name] = None
-            return False
+            return name in keywords.SWITCHES
         return True
 
     def _set_shape(self, items: list[str | None]) -> None:
@@ -188,10 +162,10 @@ class _Model:
         self._includes += 1
         if depth >= MAX_DEPTH or self._includes > MAX_INCLUDES:
             raise ValueError(
-                f"the limit is {MAX_INCLUDES} includes, {MAX_DEPTH} deep. Does {name} include itself?"
+                f"the limit is {MAX_INCLUDES} includes, {MAX_DEPTH} deep. Is {name} in a loop?"
             )
         if not path.is_file():
-            if self._section in ("RUNSPEC", "GRID", "EDIT"):
+            if self._section in keywords.EARLY:
                 raise ValueError(f"there is no file {path}. Paths start at the main file's folder.")
             note(f"the included file {name} is missing, so its keywords were not checked.")
             return
@@ -203,7 +177,7 @@ class _Model:
 
     def _array(self, name: str) -> Array:
         if name not in self.arrays:
-            self.arrays[name] = np.full(self.shape[::-1], _DEFAULTS.get(name, np.nan))
+            self.arrays[name] = np.full(self.shape[::-1], keywords.DEFAULTS.get(name, np.nan))
         return self.arrays[name]
 
     def _limits(self, items: list[str | None], previous: list[int] | None) -> list[int] | None:
@@ -226,25 +200,31 @@ class _Model:
             name = second if operation.startswith("COPY") else first
             if operation in self._ignore or self._section not in ("GRID", "EDIT", "SCHEDULE"):
                 continue
-            if not second or not first[:1].isalpha() or first in _OPERATIONS:
+            if not second or not first[:1].isalpha() or first in keywords.OPERATIONS:
                 raise ValueError("each record needs an array and a value, and a lone / ends them.")
-            if operation in _OPERATIONS:
+            if operation in keywords.OPERATIONS:
                 box = self._limits(items[2:], box)
             if name in self._ignore:
                 continue
-            if name in _REFUSED:
+            if name in keywords.REFUSED:
                 raise _unsupported(name)
-            if name not in _CELL_ARRAYS:
-                if name not in _HARMLESS:
+            if name not in keywords.CELL_ARRAYS:
+                if name not in keywords.HARMLESS:
                     self.unknown[name] = None
                 continue
-            if operation not in _OPERATIONS:
+            if operation not in keywords.OPERATIONS:
                 raise _unsupported(operation)
-            if operation != "EQUALS" and first not in self.arrays and first not in _DEFAULTS:
+            if (
+                operation != "EQUALS"
+                and first not in self.arrays
+                and first not in keywords.DEFAULTS
+            ):
                 raise ValueError(f"{first} has no values yet. Give them before this keyword.")
             cells = _cells(box)
             value = self._array(first)[cells] if operation == "COPY" else numbers([second])
-            self._array(name)[cells] = _OPERATIONS[operation](self._array(name)[cells], value)
+            self._array(name)[cells] = keywords.OPERATIONS[operation](
+                self._array(name)[cells], value
+            )
 
 
 def _whole(item: str | None) -> int:

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 import basix
 import numpy as np
 
-from apost.io.reading import note
-from apost.io.tagged import UNTAGGED, Groups
+from apost.io.reading import listing, note
+from apost.io.tagged import UNTAGGED, Groups, disjoint_tags
 from apost.parallel import Array, unique_rows
 
 # For meshio's names: the dimension, Basix's name, and the corners in Basix's order.
@@ -86,13 +86,13 @@ def to_cells(file: Elements) -> Cells:
     order = np.argsort(first)  # Keep the order of the file.
     corners = listed[first[order]]
     _check_shapes(cell_type, points, corners)
-    cell_tags, cell_groups = _tags(len(first), cell, groups, dim, file.names)
+    cell_tags, cell_groups = disjoint_tags(len(first), cell, groups, dim, file.names)
 
     local = basix.topology(basix.CellType[cell_type])[dim - 1]
     facets = corners[:, local].reshape(-1, len(local[0]))
     marked = [b for b in blocks if b.dim == dim - 1]
     count, slot, facet, groups = _match(facets, marked, points, file.names)
-    facet_tags, facet_groups = _tags(count, facet, groups, dim - 1, file.names)
+    facet_tags, facet_groups = disjoint_tags(count, facet, groups, dim - 1, file.names)
     return Cells(
         cell_type,
         points[used],
@@ -106,16 +106,12 @@ def _note_left_out(blocks: list[Block], dim: int, names: dict[tuple[int, int], s
     present = {(b.dim, int(n)) for b in blocks for n in np.unique(b.groups) if n != UNTAGGED}
     if low := [names.get(key, str(key[1])) for key in sorted(present) if key[0] < dim - 1]:
         kinds = "points" if dim == 2 else "points or curves"
-        note(f"groups of {kinds} can carry no data, and are left out: {_some(low)}.")
+        note(f"groups of {kinds} can carry no data, and are left out: {listing(low)}.")
     if empty := [name for key, name in names.items() if key not in present]:
         note(
-            f"these groups have no elements: {_some(empty)}. "
+            f"these groups have no elements: {listing(empty)}. "
             "(Gmsh empties all groups if it saves version 2 with Mesh.SaveAll.)"
         )
-
-
-def _some(names: list[str]) -> str:
-    return ", ".join(map(repr, names[:10])) + (", ..." if len(names) > 10 else "")
 
 
 def _coordinates(points: Array, dim: int) -> Array:
@@ -136,7 +132,7 @@ def _coordinates(points: Array, dim: int) -> Array:
         if normal != 2:
             note(f"the mesh has constant {'xy'[normal]}: its {'yx'[normal]}, z become x, y.")
         points = np.delete(points, normal, axis=1)
-    if twins := len(points) - len(unique_rows(points)[0]):
+    if twins := len(points) - len(np.unique(points, axis=0)):
         note(
             f"{twins} nodes lie on top of others, and nothing flows between cells that do not "
             "share nodes. Unless this is a crack, merge them (Gmsh: Coherence, BooleanFragments)."
@@ -223,44 +219,7 @@ def _match(
         dim = points.shape[1] - 1
         note(
             f"{len(lost)} elements are not facets of any cell, and are left out of their groups: "
-            f"{_some([names.get((dim, n), str(n)) for n in np.unique(lost).tolist()])}. "
+            f"{listing([names.get((dim, n), str(n)) for n in np.unique(lost).tolist()])}. "
             "Embed them in the domain, or put all of the domain in a physical group."
         )
     return len(first), slot, facet[found], groups[found]
-
-
-def _tags(
-    count: int, entity: Array, group: Array, dim: int, names: dict[tuple[int, int], str]
-) -> tuple[Array, Groups]:
-    """One tag for each entity, from pairs of entity and group.
-
-    Entities in the same groups form a piece. A piece that is a whole group has its number; others
-    get new ones, so that a number from the file never selects more or less than its group.
-    """
-    order = np.argsort(group, kind="stable")
-    order = order[group[order] != UNTAGGED]
-    numbers, starts = np.unique(group[order], return_index=True)
-    members = dict(zip(numbers.tolist(), np.split(entity[order], starts[1:]), strict=False))
-    piece, pieces = np.zeros(count, np.int64), 1
-    for inside in members.values():
-        cut, part = np.unique(piece[inside], return_inverse=True)
-        piece[inside] = pieces + part
-        pieces += len(cut)
-    parts = {number: np.unique(piece[inside]) for number, inside in members.items()}
-    tag = np.full(pieces, UNTAGGED, np.int64)
-    for number in reversed(parts):
-        if len(parts[number]) == 1:
-            tag[parts[number]] = number
-    new = np.unique(piece[(tag[piece] == UNTAGGED) & (piece > 0)])
-    tag[new] = max([0, *members, *(n for _, n in names)]) + 1 + np.arange(len(new))
-
-    named: dict[str, set[int]] = {}
-    for number, cut in parts.items():
-        named.setdefault(names.get((dim, number), str(number)), set()).update(tag[cut].tolist())
-    if moved := [names.get((dim, n), str(n)) for n, cut in parts.items() if tag[cut[0]] != n]:
-        note(
-            f"groups overlap, so these have new tags: {_some(moved)}. "
-            "Choose them by name, through cell_groups or facet_groups."
-        )
-    groups: Groups = {k: min(v) if len(v) == 1 else tuple(sorted(v)) for k, v in named.items()}
-    return tag[piece].astype(np.int32), groups

@@ -137,7 +137,7 @@ class Grid:
         if sides:
             kept = np.concatenate([_on_side(parts, side).ravel() for side in sides])
         else:
-            kept = np.bincount(parts[self.active], minlength=1).argmax()
+            kept = np.bincount(parts[self.active], minlength=1).argmax(keepdims=True)
         islands = self.active & ~np.isin(parts, kept)
         if islands.any():
             note(f"Cut-off islands leave the domain: {_describe(islands)}.")
@@ -213,7 +213,7 @@ def _field(name: str, values: ArrayLike, layout: tuple[int, ...] | None = None) 
         raise TypeError(f"{name} holds values of type {array.dtype}. Give real numbers.")
     if layout not in (None, array.shape):
         raise ValueError(f"{name} has shape {array.shape} and kx has {layout}. They must agree.")
-    field = np.asarray(array.astype(float).filled(np.nan))
+    field = np.asarray(np.ma.filled(array.astype(float), np.nan))
     field.flags.writeable = False
     return field
 

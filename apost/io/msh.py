@@ -50,8 +50,8 @@ def read_msh(data: bytes) -> Elements:
                 f"the mesh cannot be read ({type(error).__name__}: {error}). "
                 "Save it again from Gmsh, without parametric coordinates."
             ) from None
-    if not binary:
-        _check_counts(data, version, len(mesh.points), sum(map(len, mesh.cells)))
+    if not binary and mesh.cells:
+        _check_text(data, version, mesh)
 
     blocks = []
     for index, cells in enumerate(mesh.cells):
@@ -77,16 +77,30 @@ def _section(data: bytes, name: str) -> bytes:
     return data[start.end() : end]
 
 
-def _check_counts(data: bytes, version: str, nodes: int, elements: int) -> None:
-    """meshio trusts the counts in a text file, and passes over the lines beyond them."""
-    for name, count, lines in (("Nodes", nodes, 1), ("Elements", elements, 1)):
-        body = _section(data, name)
+def _check_text(data: bytes, version: str, mesh: meshio.Mesh) -> None:
+    """Find what meshio would misread: wrong counts, short lines, and nodes numbered from 0."""
+    nodes, elements = _section(data, "Nodes"), _section(data, "Elements")
+    sizes = np.repeat([c.data.shape[1] for c in mesh.cells], [len(c) for c in mesh.cells])
+    for name, body, count in (
+        ("Nodes", nodes, len(mesh.points)),
+        ("Elements", elements, len(sizes)),
+    ):
         found = body.count(b"\n") - 1
-        if version == "4.1":
-            lines += name == "Nodes"
-            found -= int(body.split(maxsplit=1)[0])
-        if found != lines * count:
-            raise ValueError(f"${name} counts {count} entries but has {found / lines:g}.")
+        if version == "4.1":  # Each block has a heading, and each node two lines.
+            found = (found - int(body.split(maxsplit=1)[0])) // (2 if name == "Nodes" else 1)
+        if found != count:
+            raise ValueError(f"${name} counts {count} entries but has {found}.")
+    if version == "4.1":
+        least = int(nodes.split(maxsplit=3)[2])
+    else:
+        words = np.loadtxt([elements.replace(b"\n", b" ")], np.int64, ndmin=1)[1:]
+        heads = 3 + np.array(re.findall(rb"\n\S+\s+\S+\s+(\S+)", elements)).astype(int)
+        if len(words) != heads.sum() + sizes.sum():
+            raise ValueError("a line of $Elements has too few or too many nodes for its type.")
+        is_node = np.repeat(np.tile([False, True], len(sizes)), np.c_[heads, sizes].ravel())
+        least = words[is_node].min(initial=1)
+    if least < 1:
+        raise ValueError(f"there is a node number {least}. Number the nodes from 1.")
 
 
 def _names(body: bytes) -> dict[tuple[int, int], str]:

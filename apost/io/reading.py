@@ -38,6 +38,11 @@ def note(message: str) -> None:
     warnings.warn(message, stacklevel=3)
 
 
+def listing(names: list[str]) -> str:
+    """The first few names, for a message."""
+    return ", ".join(map(repr, names[:10])) + (", ..." if len(names) > 10 else "")
+
+
 def read_bytes(path: Path) -> bytes:
     """The contents of a file, unpacked if it is gzipped."""
     too_large = ValueError(f"the file holds more than the limit of {MAX_BYTES >> 30} GiB.")

@@ -10,6 +10,7 @@ import basix.ufl
 import numpy as np
 from dolfinx.mesh import GhostMode, Mesh, MeshTags, create_cell_partitioner, create_mesh, meshtags
 
+from apost.io.reading import listing, note
 from apost.parallel import Array
 
 Groups = dict[str, int | tuple[int, ...]]
@@ -53,3 +54,40 @@ def tag(mesh: Mesh, dim: int, values: Array) -> MeshTags:
     entities = topology.connectivity(topology.dim, dim).array[tagged]
     entities, first = np.unique(entities, return_index=True)
     return meshtags(mesh, dim, entities, values.ravel()[tagged][first].astype(np.int32))
+
+
+def disjoint_tags(
+    count: int, entity: Array, group: Array, dim: int, names: dict[tuple[int, int], str]
+) -> tuple[Array, Groups]:
+    """One tag for each entity, from pairs of entity and group.
+
+    Entities in the same groups form a piece. A piece that is a whole group has its number; others
+    get new ones, so that a number from the file never selects more or less than its group.
+    """
+    order = np.argsort(group, kind="stable")
+    order = order[group[order] != UNTAGGED]
+    numbers, starts = np.unique(group[order], return_index=True)
+    members = dict(zip(numbers.tolist(), np.split(entity[order], starts[1:]), strict=False))
+    piece, pieces = np.zeros(count, np.int64), 1
+    for inside in members.values():
+        cut, part = np.unique(piece[inside], return_inverse=True)
+        piece[inside] = pieces + part
+        pieces += len(cut)
+    parts = {number: np.unique(piece[inside]) for number, inside in members.items()}
+    label = np.full(pieces, UNTAGGED, np.int64)
+    for number in reversed(parts):
+        if len(parts[number]) == 1:
+            label[parts[number]] = number
+    new = np.unique(piece[(label[piece] == UNTAGGED) & (piece > 0)])
+    label[new] = max([0, *members, *(n for _, n in names)]) + 1 + np.arange(len(new))
+
+    named: dict[str, set[int]] = {}
+    for number, cut in parts.items():
+        named.setdefault(names.get((dim, number), str(number)), set()).update(label[cut].tolist())
+    if moved := [names.get((dim, n), str(n)) for n, cut in parts.items() if label[cut[0]] != n]:
+        note(
+            f"groups overlap, so these have new tags: {listing(moved)}. "
+            "Choose them by name, through cell_groups or facet_groups."
+        )
+    groups: Groups = {k: min(v) if len(v) == 1 else tuple(sorted(v)) for k, v in named.items()}
+    return label[piece].astype(np.int32), groups
