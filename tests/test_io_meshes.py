@@ -295,6 +295,12 @@ XDMF = """<Xdmf Version="3.0"><Domain><Grid>
 </Grid></Domain></Xdmf>"""
 
 
+def test_xdmf_with_named_groups(read):
+    extra = """<Information><![CDATA[<main><map key="sand" dim="2">4</map></main>]]></Information>
+    <Attribute Center="Cell"><DataItem DataType="Int" Dimensions="1">4</DataItem></Attribute>"""
+    assert read(XDMF.replace("</Grid>", extra + "</Grid>"), "a.xdmf").cell_groups == {"sand": 4}
+
+
 @pytest.mark.parametrize(
     "old, new, error, message",
     [

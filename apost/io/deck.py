@@ -46,10 +46,17 @@ class Deck:
         self._start, self._position = start, match.end() if match else start
         return match[1].upper() if match else None
 
-    def skip_to(self, pattern: str) -> None:
-        """Move past the next match, or to the end."""
-        match = re.compile(pattern).search(self._text, self._position)
-        self._position = match.end() if match else len(self._text)
+    def skip_to(self, word: str) -> None:
+        """Move past the line of the next `word`, which must come."""
+        match = re.compile(rf"(?mi)^[ \t]*{word}\b.*").search(self._text, self._position)
+        if match is None:
+            raise ValueError(f"the closing {word} is missing.")
+        self._position = match.end()
+
+    def skip(self, pattern: str) -> None:
+        """Move past the text that matches here."""
+        if match := re.compile(pattern).match(self._text, self._position):
+            self._position = match.end()
 
     def record(self) -> str:
         """The text up to the next slash; the rest of that line is a comment."""

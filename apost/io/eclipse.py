@@ -109,14 +109,16 @@ class _Model:
         """Act on a keyword, and say whether its data were read."""
         if name in keywords.SECTIONS or name == "END":
             self._section, self._box = name, None
-            deck.skip_to(r".*")
+            deck.skip(r".*")
         elif name == "TITLE":
-            deck.skip_to(r"\S.*")
+            deck.skip(r"\s*.*")
         elif name in ("SKIP", "SKIP100"):
-            deck.skip_to(r"(?mi)^[ \t]*ENDSKIP\b.*")
+            deck.skip_to("ENDSKIP")
         elif name in keywords.OPERATIONS or name in keywords.OTHER_OPERATIONS:
             self._operate(name, deck)
         elif name in self._ignore:
+            if name in keywords.LOCAL_GRIDS:  # Their arrays are not those of the main grid.
+                deck.skip_to("ENDFIN")
             return False
         elif name == "INCLUDE":
             self._include(deck, depth)
