@@ -1,0 +1,217 @@
+"""Solve, estimate, mark, refine."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from time import perf_counter
+from typing import Any
+
+from dolfinx import fem
+
+from apost.adaptivity.marking import Marking, check_real
+from apost.adaptivity.strategies import STRATEGIES, Strategy
+from apost.adaptivity.transfer import Transfer
+from apost.estimators import Enclosure, Estimate, FlowRate, MeanPotential, enclose, estimate
+from apost.linalg.solvers import Options
+from apost.methods import Solution, solve
+from apost.methods.method import Method
+from apost.parallel import largest
+from apost.problem import Problem
+from apost.problem.problem import check_integer
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """One step of an adaptive run.
+
+    Attributes:
+        index: The number of refinements so far.
+        problem: The problem on this step's mesh.
+        solution: Its solution.
+        estimate: The bound on the solution's error.
+        enclosure: The interval for the run's `quantity`, or None.
+        seconds: The time that refining, solving and estimating took.
+    """
+
+    index: int
+    problem: Problem
+    solution: Solution
+    estimate: Estimate
+    enclosure: Enclosure | None
+    seconds: float
+    _transfer: Transfer | None = field(repr=False)
+
+    def transfer(self, item: Any) -> Any:
+        """Something of the first mesh, such as the exact solution, on this one. Collective.
+
+        It takes what a `Transfer` takes.
+        """
+        return self._transfer(item) if self._transfer else item
+
+
+class Run:
+    """An iterator over the steps of `adapt`. It keeps the latest step only.
+
+    Attributes:
+        history: For each step so far, a dict of "step", "cells", "unknowns", "bound", "guaranteed"
+            (1 or 0) and "seconds"; with a quantity, also "lower" and "upper".
+        reason: Why the run stopped, or None. It begins with "tolerance met", "steps used up" or
+            "nothing left to refine".
+    """
+
+    def __init__(
+        self,
+        start: Callable[[], Solution],
+        strategy: Strategy,
+        tol: float,
+        max_steps: int,
+        quantity: FlowRate | MeanPotential | None,
+        estimator: Callable[[Solution], Estimate],
+        indicators: Callable[[Step], fem.Function],
+        verbose: bool,
+    ) -> None:
+        self.history: list[dict[str, float]] = []
+        self.reason: str | None = None
+        self._start, self._strategy, self._tol, self._max_steps = start, strategy, tol, max_steps
+        self._quantity, self._estimator, self._indicators = quantity, estimator, indicators
+        self._verbose = verbose
+        self._latest: Step | None = None
+
+    def __iter__(self) -> Run:
+        return self
+
+    def __next__(self) -> Step:
+        if self.reason:
+            raise StopIteration
+        begun, latest = perf_counter(), self._latest
+        solution = (
+            self._strategy(latest.solution, self._indicators(latest)) if latest else self._start()
+        )
+        if solution is None:
+            self._stop(f"nothing left to refine: {self._strategy.exhausted}")
+            raise StopIteration
+        problem, found = solution.problem, self._estimator(solution)
+        if not isinstance(found, Estimate):
+            raise TypeError(
+                f"estimator must return an Estimate, not {type(found).__name__}. "
+                "To refine by something else, pass it as indicators."
+            )
+        enclosure = enclose(solution, self._quantity) if self._quantity else None
+        seconds = largest(problem.mesh.comm, perf_counter() - begun)
+        self._latest = step = Step(
+            len(self.history), problem, solution, found, enclosure, seconds, self._strategy.transfer
+        )
+        self._record(step)
+        if (enclosure.upper - enclosure.lower if enclosure else found.bound) <= self._tol:
+            self._stop("tolerance met")
+        elif len(self.history) == self._max_steps:
+            self._stop("steps used up")
+        return step
+
+    def _record(self, step: Step) -> None:
+        row = {
+            "step": step.index,
+            "cells": step.problem.mesh.topology.index_map(
+                step.problem.mesh.topology.dim
+            ).size_global,
+            "unknowns": step.solution.num_global_dofs,
+            "bound": step.estimate.bound,
+            "guaranteed": int(
+                step.estimate.guaranteed and (step.enclosure or step.estimate).guaranteed
+            ),
+            "seconds": step.seconds,
+        }
+        line = "step {step:2}  cells {cells:8}  unknowns {unknowns:8}  bound {bound:.4e}"
+        if step.enclosure:
+            row |= {"lower": step.enclosure.lower, "upper": step.enclosure.upper}
+            line += "  quantity in [{lower:.9g}, {upper:.9g}]"
+        self.history.append(row)
+        self._say(
+            (line + "  {seconds:.2f} s").format(**row)
+            + "  (not guaranteed)" * (not row["guaranteed"])
+        )
+
+    def _stop(self, reason: str) -> None:
+        self.reason = reason
+        self._say(f"stopped: {reason}")
+
+    def _say(self, line: str) -> None:
+        if self._verbose and self._latest and self._latest.problem.mesh.comm.rank == 0:
+            print(line, flush=True)
+
+
+def adapt(
+    problem: Problem,
+    method: Method,
+    tol: float,
+    max_steps: int = 20,
+    strategy: str = "cells",
+    marking: Marking | None = None,
+    *,
+    quantity: FlowRate | MeanPotential | None = None,
+    estimator: Callable[[Solution], Estimate] = estimate,
+    indicators: Callable[[Step], fem.Function] | None = None,
+    petsc_options: Options | None = None,
+    verbose: bool = True,
+) -> Run:
+    """Refine where the error is until the bound is at most `tol`. Collective, as is each step.
+
+    Nothing is solved until the run is iterated over::
+
+        for step in apost.adapt(problem, apost.Mixed(1), tol=1e-3):
+            print(step.solution.error(step.transfer(u_exact)))
+
+    Args:
+        problem: The problem on the first mesh. Its data, tags and markers carry over.
+        method: The method.
+        tol: The bound to reach; with a `quantity`, the width of its interval.
+        max_steps: The most steps, the first solve included.
+        strategy: "cells" splits marked triangles, tetrahedra or quadrilaterals (see `refine`);
+            "skeleton" halves the skeleton of `MHM` (see `refine_skeleton`); "remesh" makes new
+            triangles through Gmsh (see `remesh`).
+        marking: Maps DG0 indicators to a mask of the owned cells; by default ``Doerfler(0.5)``.
+        quantity: A quantity to `enclose` at each step, and to refine for.
+        estimator: Replaces `estimate`, for example to pass options to it.
+        indicators: Maps a step to the DG0 Function to refine by. By default it is the indicators
+            of the estimate, or of the quantity's enclosure.
+        petsc_options: As for `solve`.
+        verbose: Whether rank 0 prints a line per step, and why the run stopped.
+    """
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be an apost.Problem, not {type(problem).__name__}.")
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be an instance such as apost.Mixed(1), not {method!r}.")
+    check_real("tol", tol, 0, float("inf"))
+    check_integer("max_steps", max_steps, 1, 10**6)
+    if strategy not in list(STRATEGIES):
+        raise ValueError(f"Unknown strategy {strategy!r}: use one of {list(STRATEGIES)}.")
+    if not isinstance(quantity, FlowRate | MeanPotential | None):
+        raise TypeError(f"quantity must be a FlowRate or a MeanPotential, not {quantity!r}.")
+    indicators = _own_indicators if indicators is None else indicators
+    for name, given in {
+        "marking": marking,
+        "estimator": estimator,
+        "indicators": indicators,
+    }.items():
+        if isinstance(given, type | fem.Function) or not (
+            callable(given) or given is marking is None
+        ):
+            raise TypeError(
+                f"{name} must be a function, or for marking an instance such as "
+                f"apost.Doerfler(0.5), not {given!r}."
+            )
+    return Run(
+        lambda: solve(problem, method, petsc_options),
+        STRATEGIES[strategy](problem, method, marking),
+        tol,
+        max_steps,
+        quantity,
+        estimator,
+        indicators,
+        verbose,
+    )
+
+
+def _own_indicators(step: Step) -> fem.Function:
+    return (step.enclosure or step.estimate).indicators

@@ -1,0 +1,109 @@
+"""The straight lines that a new mesh has to keep: boundaries, tagged facets and interfaces."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import extract_type
+
+from apost.adaptivity.transfer import cell_vertices, parts, tag_values
+from apost.mesh.quadrature import sample
+from apost.parallel import Array, Numbering, components, together
+from apost.problem import Problem
+
+
+class Outline(NamedTuple):
+    """Lines that meet only at their ends. Rank 0 holds them all.
+
+    Attributes:
+        points: The ends of lines, shape (n, 2).
+        lines: The two points of each line.
+        sides: For each line, the global number of a side of the old mesh that lies on it.
+    """
+
+    points: Array
+    lines: Array
+    sides: Array
+
+
+def outline(problem: Problem, regions: Sequence[Array] = ()) -> Outline:
+    """The outline of a problem on triangles, and of regions given by an id per cell. Collective."""
+    topology, noise = problem._topology, problem._sample().geometry.noise
+    comm, corners = topology.comm, topology.cell.facets
+    part = sum(number * sides for number, sides in enumerate(parts(problem).values(), start=1))
+    labels = np.zeros((*topology.boundary.shape, 2))
+    labels[..., 0] = part
+    kept = topology.boundary | _interfaces(problem, regions)
+    if problem.facet_tags is not None:
+        labels[..., 1] = tag_values(topology, problem.facet_tags)
+        kept |= np.abs(labels[..., 1]) < np.finfo(float).max
+
+    numbers = 3 * topology.cell_numbers[:, None] + np.arange(3)
+    kept &= numbers == topology.links.combine(numbers, np.minimum)
+    columns = (
+        topology.entities(0).indices[:, corners],
+        cell_vertices(problem.mesh)[:, corners, :2],
+    )
+    vertices, x, labels, numbers = (on_root(comm, a[kept]) for a in (*columns, labels, numbers))
+    with together(comm):
+        return _join(vertices, x, labels, numbers, noise)
+
+
+def on_root(comm: MPI.Comm, rows: Array) -> Array:
+    """The rows of all ranks on rank 0, and none elsewhere. Collective."""
+    return np.concatenate(comm.gather(rows) or [rows[:0]])
+
+
+def _interfaces(problem: Problem, regions: Sequence[Array]) -> Array:
+    """The sides across which a tag, a Function or a condition in the data may change."""
+    data, values = problem._sample(), [ids[:, None] for ids in regions]
+    if problem.cell_tags is not None:
+        values.append(tag_values(data.topology, problem.cell_tags))
+    given = [problem.K, problem.f, *problem.dirichlet.values(), *problem.neumann.values()]
+    for function in sorted({u for e in given for u in extract_type(e, fem.Function)}, key=_count):
+        space = function.function_space
+        if space.ufl_element().embedded_superdegree > 0:
+            return np.ones_like(data.topology.boundary)  # no other mesh could hold it exactly
+        dofs = space.dofmap.list[: data.num_cells]
+        values += list(function.x.array.reshape(-1, space.dofmap.bs)[dofs].transpose(2, 0, 1))
+    values = [column[:, None] for rows in values for column in rows.T]
+
+    middles = data.cell.vertices[data.cell.facets].mean(axis=1)
+    near = middles + 1e-4 * (data.cell.centre - middles)
+    tests = {c.ufl_operands[0] for e in given[:2] for c in extract_type(e, ufl.classes.Conditional)}
+    for test in sorted(tests, key=str):
+        if ufl.domain.extract_domains(test):
+            values.append(sample(data.mesh, ufl.conditional(test, 1, 0), near, data.cells, np.copy))
+
+    found, links = np.zeros_like(data.topology.boundary), data.topology.links
+    for value in values:
+        found |= links.combine(value, np.minimum) != links.combine(value, np.maximum)
+    return found
+
+
+def _count(function: fem.Function) -> int:
+    return function.count()
+
+
+def _join(vertices: Array, x: Array, labels: Array, sides: Array, noise: float) -> Outline:
+    """Join facets that continue each other, with the same labels, where no third one meets them."""
+    at_vertex = Numbering.from_keys(MPI.COMM_SELF, vertices)
+    points = at_vertex.reduce(x, np.maximum)
+    if len(np.unique(points, axis=0)) < len(points):
+        raise ValueError('A mesh with a crack cannot be remeshed. Use strategy="cells".')
+    away = x[:, ::-1] - x
+    away /= np.linalg.norm(away, axis=2, keepdims=True)
+    low, high = (at_vertex.combine(labels[:, None], op) for op in (np.minimum, np.maximum))
+    passes = (at_vertex.combine(1) == 2) & (low == high).all(axis=2)
+    passes &= np.linalg.norm(at_vertex.combine(away), axis=2) < 16 * noise
+    line = components(Numbering.from_keys(MPI.COMM_SELF, vertices, where=passes))
+    facet, end = np.nonzero(~passes)
+    order = np.argsort(line[facet], kind="stable")
+    used, lines = np.unique(at_vertex.indices[facet, end][order], return_inverse=True)
+    return Outline(points[used], lines.reshape(-1, 2), sides[facet[order][::2]])

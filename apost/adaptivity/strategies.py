@@ -1,0 +1,180 @@
+"""The ways from one solution to a finer one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from apost.adaptivity.marking import Doerfler, Marking, as_mask, cell_values
+from apost.adaptivity.refinement import check_refinable, split
+from apost.adaptivity.remeshing import TARGET, Remesher
+from apost.adaptivity.transfer import Transfer
+from apost.mesh.subregions import subregion_ids
+from apost.methods import DG, MHM, Solution, solve
+from apost.methods.method import Method
+from apost.parallel import Array, Numbering, anywhere, largest, together
+from apost.problem import Problem
+
+#: A cell this small beside its coordinates is not split: round-off would blur its children.
+_SMALLEST = 1e-10
+#: Nor is one this much smaller than the largest cell, lest powers of its size underflow.
+_DEEPEST = 1e-30
+
+
+def refine_skeleton(
+    solution: Solution, indicators: fem.Function, *, marking: Marking | None = None
+) -> Solution | None:
+    """Halve the skeleton around the marked subregions of an `MHM` solution, and solve. Collective.
+
+    The subregions' factorisations are used again, so the problem's data must not have changed.
+
+    Args:
+        solution: A solution by `MHM`.
+        indicators: A DG0 Function on its mesh. Squares are summed over each subregion.
+        marking: By default ``Doerfler(0.5)``. It sees the sum of each subregion that can still be
+            refined in one of its cells, and zero in all others.
+
+    Returns:
+        The new solution, or None if no subregion is left to mark.
+    """
+    if not isinstance(solution, Solution) or solution._refinement is None:
+        raise TypeError("Only a solution by MHM has a skeleton to refine.")
+    refinement, numbers = solution._refinement, solution.problem._topology.cell_numbers
+    regions = refinement.skeleton.regions
+    sums = np.sqrt(regions.combine(_on_mesh(solution, indicators) ** 2))
+    first = numbers == regions.combine(numbers, np.minimum)
+    marked = _mark(solution, sums * first, refinement.refinable, marking)
+    return None if marked is None else refinement.refine(marked)
+
+
+def _on_mesh(solution: Solution, indicators: fem.Function) -> Array:
+    values = cell_values(indicators)
+    if indicators.function_space.ufl_domain() != solution.problem.mesh.ufl_domain():
+        raise ValueError("The indicators are defined on another mesh than the solution.")
+    return values
+
+
+def _mark(solution: Solution, values: Array, able: Array, marking: Marking | None) -> Array | None:
+    """The mask of the marked cells among those `able` to be refined; None if there are none."""
+    data = solution.problem._sample()
+    chosen = (marking or Doerfler())(data.spaces.cellwise(values * able, "indicators"))
+    with together(data.comm):
+        marked = as_mask(chosen, data.num_cells) & able
+    return marked if anywhere(data.comm, marked) else None
+
+
+class Strategy:
+    """Refines a solution of `problem`, or of a copy of it on a later mesh. Collective.
+
+    Attributes:
+        exhausted: Why nothing may be left to refine.
+        transfer: From the first mesh to the latest; None while they are the same.
+    """
+
+    exhausted: str
+    transfer: Transfer | None = None
+
+    def __call__(self, solution: Solution, indicators: fem.Function) -> Solution | None:
+        """The next solution, or None if nothing is left to refine."""
+        raise NotImplementedError
+
+
+class SkeletonStrategy(Strategy):
+    """Batistela's Algorithm 1."""
+
+    exhausted = "the fine mesh now limits the accuracy"
+
+    def __init__(self, problem: Problem, method: Method, marking: Marking | None) -> None:
+        if not isinstance(method, MHM):
+            raise ValueError(f'Only MHM has a skeleton, not {method!r}. Use strategy="cells".')
+        self._marking = marking
+
+    def __call__(self, solution: Solution, indicators: fem.Function) -> Solution | None:
+        return refine_skeleton(solution, indicators, marking=self._marking)
+
+
+class _MeshStrategy(Strategy):
+    """Poses the first problem, with the same method, on new meshes."""
+
+    def __init__(self, problem: Problem, method: Method) -> None:
+        self._problem, self._method, data = problem, method, problem._sample()
+        #: The subregions of the first mesh, unless there are none or each cell is its own.
+        self._ids: Array | None = None
+        if isinstance(method, MHM):
+            ids = subregion_ids(data.topology, data.geometry, method.subregions)
+            if anywhere(data.comm, Numbering.from_keys(data.comm, ids).combine(1) > 1):
+                self._ids = ids
+
+    def _solve(self, transfer: Transfer, previous: Solution) -> Solution:
+        problem, method = transfer(self._problem), previous.method
+        if isinstance(method, MHM):
+            own = problem._topology.cell_numbers
+            ids = own if self._ids is None else transfer._inherit(self._ids[:, None])[:, 0]
+            # A skeleton that stayed as it is would soon limit the accuracy.
+            level = min(method.skeleton_level + 1, 64)
+            subregions = problem._sample().spaces.cellwise(ids, "subregions")
+            method = replace(method, subregions=subregions, skeleton_level=level)
+        solution = solve(problem, method, previous._options)
+        self.transfer = transfer
+        return solution
+
+
+class CellStrategy(_MeshStrategy):
+    """Splits marked cells; with one-cell subregions, Batistela's Algorithm 2."""
+
+    exhausted = "no cell is marked that round-off allows to be split"
+
+    def __init__(self, problem: Problem, method: Method, marking: Marking | None) -> None:
+        check_refinable(problem.mesh)
+        super().__init__(problem, method)
+        self._marking = marking
+        if problem._topology.cell.is_simplex:
+            return
+        if isinstance(method, DG):
+            raise ValueError(
+                "DG cannot have the hanging nodes of split quadrilaterals. Use triangles."
+            )
+        if self._ids is not None:
+            raise ValueError(
+                "Split quadrilaterals leave hanging nodes, which a subregion cannot have inside. "
+                'Make each cell a subregion, use triangles, or use strategy="skeleton".'
+            )
+
+    def __call__(self, solution: Solution, indicators: fem.Function) -> Solution | None:
+        topology, geometry = solution.problem._topology, solution.problem._sample().geometry
+        able = geometry.diameters > _SMALLEST * np.abs(geometry.origin).max(axis=1)
+        able &= geometry.diameters > _DEEPEST * largest(topology.comm, geometry.diameters)
+        marked = _mark(solution, _on_mesh(solution, indicators), able, self._marking)
+        if marked is None:
+            return None
+        step = split(topology, marked)
+        return self._solve(step._after(self.transfer) if self.transfer else step, solution)
+
+
+class RemeshStrategy(_MeshStrategy):
+    """Naji's RemeshIndicator."""
+
+    exhausted = "the indicators are all zero"
+
+    def __init__(self, problem: Problem, method: Method, marking: Marking | None) -> None:
+        if marking is not None:
+            raise ValueError('strategy="remesh" sets sizes and marks nothing. Leave out marking.')
+        super().__init__(problem, method)
+        self._remesher = Remesher(problem, [] if self._ids is None else [self._ids])
+
+    def __call__(self, solution: Solution, indicators: fem.Function) -> Solution | None:
+        if not anywhere(solution.problem.mesh.comm, _on_mesh(solution, indicators)):
+            return None
+        order = solution._approximation.primary.ufl_element().degree
+        return self._solve(self._remesher(indicators, TARGET, order), solution)
+
+
+STRATEGIES: dict[str, Callable[[Problem, Method, Any], Strategy]] = {
+    "cells": CellStrategy,
+    "skeleton": SkeletonStrategy,
+    "remesh": RemeshStrategy,
+}
