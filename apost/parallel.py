@@ -53,6 +53,10 @@ def anywhere(comm: MPI.Comm, flags: Any) -> bool:
 
 def unique_rows(keys: Array) -> tuple[Array, Array]:
     """The position of one copy of each distinct row, in sorted order, and each row's number."""
+    low = keys.min(axis=0, initial=0)
+    spans = (keys.max(axis=0, initial=0) - low + 1).tolist()
+    if prod(spans) < 2**63:  # one packed key sorts several times faster
+        keys = np.ravel_multi_index(tuple((keys - low).T), spans)[:, None]
     order = np.lexsort(keys.T[::-1])
     new = np.ones(len(keys), bool)
     new[1:] = np.diff(keys[order], axis=0).any(axis=1)
@@ -163,6 +167,10 @@ class Numbering:
     def combine(self, values: Any, op: np.ufunc = np.add) -> Array:
         """For each slot, the reduction over all slots of its entity."""
         return self.gather(self.reduce(values, op))
+
+    def owners(self) -> Array:
+        """The rank that owns each slot's entity."""
+        return self.gather(np.full(self.size, self.comm.rank))
 
     def select(self, keep: Array) -> Numbering:
         """The numbering of the owned entities in the mask `keep`; other slots become empty."""

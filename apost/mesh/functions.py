@@ -27,7 +27,7 @@ def is_flux(function: fem.Function) -> bool:
 
 def degree_of(function: fem.Function) -> int:
     """The degree of a potential, or of a flux's divergence."""
-    return function.ufl_element().degree - is_flux(function)
+    return function.ufl_element().embedded_superdegree - is_flux(function)
 
 
 class FunctionSpaces:
@@ -55,10 +55,21 @@ class FunctionSpaces:
         cells = slice(self._topology.num_cells) if cells is None else cells
         space = function.function_space
         values = function.x.array[space.dofmap.list[cells]]
-        if is_flux(function) and len(values):
+        if space.element.needs_dof_transformations and len(values):
             space.element.Tt_apply(values.reshape(-1), self._orientation[cells], 1)
-            values *= self._sign[cells, None]
-        return values
+        return values * self._sign[cells, None] if is_flux(function) else values
+
+    def values(self, potential: fem.Function, points: Array, cells: Array | None = None) -> Array:
+        """A scalar Function at reference points of these cells. Not collective."""
+        table = potential.ufl_element().basix_element.tabulate(0, points)[0, :, :, 0]
+        return self.read(potential, cells) @ table.T
+
+    def from_modes(self, family: str, degree: int, modes: Array, name: str) -> fem.Function:
+        """The potential with these coefficients of `ReferenceCell.polynomials`. Collective."""
+        nodes = self(family, degree).element.interpolation_points
+        return self.write(
+            family, degree, modes @ self._topology.cell.polynomials(degree, nodes).T, name
+        )
 
     def write(self, family: str, degree: int, values: Array, name: str) -> fem.Function:
         """The Function with these coefficients; shared dofs get their mean. Collective."""

@@ -21,6 +21,7 @@ class Geometry:
         nodes: The cell's nodes, vertices first, relative to its origin.
         noise: The relative round-off in a cell's shape. It grows with the distance from the
             origin of coordinates, and all tolerances are taken relative to it.
+        margin: How far inside a cell, as a share of it, a K that jumps has that cell's value.
         affine: Whether all cells on all ranks are affine.
         sign: The sign of the Jacobian determinant.
     """
@@ -44,6 +45,7 @@ class Geometry:
             ratio = (np.abs(self.origin).max(axis=1) + self.diameters) / thickness
         self._refuse(topology, ~(ratio * EPSILON < 1e-3), "flat")
         self.noise = EPSILON * largest(comm, ratio)
+        self.margin = 1e-9 if self.noise < 1e-11 else 1e-5
         self._slack = 8 * EPSILON * ratio * thickness
         bent = np.abs(self.nodes - self._element.points @ centre.mT).max(axis=(1, 2))
         self.affine = not anywhere(comm, bent > self._slack)
@@ -115,7 +117,9 @@ class Geometry:
         cell = self.cell
         straight = cell.hats(self._element.points)[0] @ self.vertices
         curved = np.abs(self.nodes - straight).max(axis=(1, 2)) > self._slack
-        return (curved | ~self._convex) & (curved | ~np.isin(np.arange(len(curved)), self._warped[0]))
+        return (curved | ~self._convex) & (
+            curved | ~np.isin(np.arange(len(curved)), self._warped[0])
+        )
 
     @cached_property
     def _convex(self) -> Array:

@@ -91,7 +91,7 @@ class SideValues(NamedTuple):
     Attributes:
         values: One row per side.
         area: The area element, whose mean over the reference facet is the facet's area.
-        nearby: The largest value on any facet of the cell: the scale of the values' round-off.
+        nearby: The range of values on all facets of the cell, which scales their round-off.
     """
 
     values: Array
@@ -100,16 +100,19 @@ class SideValues(NamedTuple):
 
 
 def sample_sides(
-    mesh: Mesh, expression: Expr, points: Array, cells: Array, facets: Array
+    mesh: Mesh, expression: Expr, points: Array, cells: Array, facets: Array, margin: float = 0.0
 ) -> SideValues:
-    """A scalar, which may hold the `FacetNormal`, at points of the reference facet."""
+    """A scalar, which may hold the `FacetNormal`, at points of the reference facet.
+
+    The points are moved by the share `margin` towards the cell's centre.
+    """
     cell = reference_cell(mesh.topology.cell_name())
     normal = fem.Constant(mesh, np.zeros(cell.dim))
     area = abs(ufl.JacobianDeterminant(mesh)) * ufl.JacobianInverse(mesh).T * normal
     size = ufl.sqrt(ufl.dot(area, area))
     lowered = ufl.algorithms.expand_derivatives(expression)
     pair = ufl.as_vector([ufl.replace(lowered, {ufl.FacetNormal(mesh): area / size}), size])
-    evaluate = compile_at(mesh, pair, cell.embed(points, cell.facets))
+    evaluate = compile_at(mesh, pair, cell.inside(cell.embed(points, cell.facets), margin))
     result, nearby = np.empty((len(cells), len(points), 2)), np.empty(len(cells))
     for facet, normal.value in enumerate(cell.normals):
         rows = np.flatnonzero(facets == facet)
@@ -117,7 +120,7 @@ def sample_sides(
         for chunk in chunks(len(rows), len(points) * len(cell.facets)):
             values = evaluate(cells[rows[chunk]])
             result[rows[chunk]] = values[:, own]
-            nearby[rows[chunk]] = np.abs(np.nan_to_num(values[..., 0], posinf=0, neginf=0)).max(1)
+            nearby[rows[chunk]] = np.ptp(np.nan_to_num(values[..., 0], posinf=0, neginf=0), axis=1)
     return SideValues(result[..., 0], result[..., 1], nearby)
 
 

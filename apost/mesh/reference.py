@@ -47,6 +47,10 @@ class ReferenceCell:
         x = self.vertices[corners]
         return x[..., :1, :] + points @ (x[..., 1 : 1 + points.shape[1], :] - x[..., :1, :])
 
+    def inside(self, points: Array, margin: float) -> Array:
+        """The points, moved by this share of the way to the centre."""
+        return points + margin * (self.centre - points)
+
     def rule(self, n: int) -> tuple[Array, Array]:
         """Points and positive weights, exact like `n` Gauss points per axis, that sum to one."""
         symmetric = self.is_simplex and 2 * n - 1 <= {1: 0, 2: 29, 3: 15}[self.dim]
@@ -92,7 +96,9 @@ def reference_cell(name: str) -> ReferenceCell:
 
 def lobatto(n: int) -> Array:
     """The `n` Gauss-Lobatto points of [0, 1], in ascending order."""
-    return np.sort(basix.create_lattice(basix.CellType.interval, n - 1, basix.LatticeType.gll, True)[:, 0])
+    return np.sort(
+        basix.create_lattice(basix.CellType.interval, n - 1, basix.LatticeType.gll, True)[:, 0]
+    )
 
 
 def interpolation(nodes: Array, points: Array) -> Array:

@@ -61,7 +61,9 @@ class Skeleton:
     def _check(self, geometry: Geometry, on_skeleton: Array) -> None:
         topology = self._topology
         if anywhere(self._comm, (topology.half >= 0) & ~on_skeleton):
-            raise ValueError("A subregion has hanging nodes inside. They may only lie between subregions.")
+            raise ValueError(
+                "A subregion has hanging nodes inside. They may only lie between subregions."
+            )
         inner = np.where(on_skeleton, -1, topology.links.indices)
         labels = components(Numbering(self._comm, inner, topology.links.size))
         apart = labels != self.regions.combine(labels, np.minimum)
@@ -81,7 +83,9 @@ class Skeleton:
         ridge = topology.entities(cell.dim - 2).indices[cells[:, None], own[facets]]
         ridges = Numbering.from_keys(self._comm, ridge, pair[0][:, None], pair[1][:, None])
         low, high = (ridges.combine(normal[:, None], op) for op in (np.minimum, np.maximum))
-        straight = np.pad((high - low).max(axis=2) < self._tolerance, ((0, 0), (0, 1)), constant_values=True)
+        straight = np.pad(
+            (high - low).max(axis=2) < self._tolerance, ((0, 0), (0, 1)), constant_values=True
+        )
         keys = np.hstack([2 * ridges.indices, 2 * links + 1])
         labels = components(Numbering.from_keys(self._comm, keys, where=straight))
         return Numbering.from_keys(self._comm, labels)
@@ -93,7 +97,10 @@ class Skeleton:
         local = vertices - pieces.combine(vertices.min(axis=1), np.minimum)[:, None]
         if self._topology.cell.facet.name == "triangle":  # two coordinate axes, projected
             nearest = np.argsort(np.abs(normal) + 1e-3 * np.arange(3), axis=1)[:, :2]
-            axes = np.eye(3)[nearest] - np.take_along_axis(normal, nearest, 1)[..., None] * normal[:, None]
+            axes = (
+                np.eye(3)[nearest]
+                - np.take_along_axis(normal, nearest, 1)[..., None] * normal[:, None]
+            )
         else:  # the edges of a facet
             axes = local[:, 1:dim] - local[:, :1]
         axes *= (np.sign(axes @ oblique) / np.linalg.norm(axes, axis=2))[..., None]
@@ -105,7 +112,10 @@ class Skeleton:
 
     @property
     def _side_numbers(self) -> Array:
-        return self._topology.cell_numbers[self.sides[0]] * len(self._topology.cell.facets) + self.sides[1]
+        return (
+            self._topology.cell_numbers[self.sides[0]] * len(self._topology.cell.facets)
+            + self.sides[1]
+        )
 
     def _box(self, groups: Numbering) -> tuple[Array, Array]:
         """The corner and the size of the box around each side's group."""

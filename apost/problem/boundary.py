@@ -63,7 +63,9 @@ def locate_cells(topology: Topology, tags: MeshTags | None, where: Where) -> Arr
         values = _known(topology, tags, where, "cell_tags")
         found = np.isin(np.arange(topology.num_cells), tags.indices[np.isin(tags.values, values)])
     if not anywhere(topology.comm, found):
-        raise ValueError(f"No cell matches {describe(where)}: it must hold at all of a cell's vertices.")
+        raise ValueError(
+            f"No cell matches {describe(where)}: it must hold at all of a cell's vertices."
+        )
     return found
 
 

@@ -11,8 +11,19 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from apost.mesh.functions import FunctionSpaces
-from apost.mesh.geometry import Geometry
-from apost.mesh.quadrature import (FACET_RULES, PROBE, Settled, is_cellwise_constant, ladder, may_hide, sample, sample_sides, settle, size)
+from apost.mesh.geometry import EPSILON, Geometry
+from apost.mesh.quadrature import (
+    FACET_RULES,
+    PROBE,
+    Settled,
+    is_cellwise_constant,
+    ladder,
+    may_hide,
+    sample,
+    sample_sides,
+    settle,
+    size,
+)
 from apost.mesh.topology import Topology
 from apost.parallel import Array, anywhere, largest, together, total
 from apost.problem.boundary import Part
@@ -95,6 +106,28 @@ class Data:
         found = self._cached("g_N", degree, lambda k: self._on_sides(self.neumann, k, True))
         return self._spread(found.values, self.is_neumann, degree)
 
+    def dirichlet_values(self, points: Array) -> tuple[Array, Array]:
+        """u_D at points of the reference facet, on each Dirichlet side; and its round-off."""
+        values = np.empty((self.is_dirichlet.sum(), len(points)))
+        nearby = np.zeros(len(values))
+        for sides, value in self.dirichlet:
+            rows = sides[self.is_dirichlet]
+            if isinstance(value, fem.Constant):
+                values[rows] = value.value
+            else:
+                values[rows], _, nearby[rows] = sample_sides(
+                    self.mesh, value, points, *np.nonzero(sides)
+                )
+        self._check_finite("u_D", values, np.nonzero(self.is_dirichlet)[0])
+        return values, self.geometry.noise * nearby + EPSILON * size(values)
+
+    def _check_finite(self, name: str, values: Array, cells: Array) -> None:
+        with together(self.comm):
+            if (bad := cells[~np.isfinite(values).all(axis=1)]).size:
+                raise ValueError(
+                    f"{name} is not finite in the cell at {self.geometry.place(bad[0])}."
+                )
+
     def _spread(self, values: Array, sides: Array, degree: int) -> Array:
         result = np.zeros((*sides.shape, self.cell.facet.dimension(degree)))
         result[sides] = values[:, : result.shape[2]]
@@ -105,10 +138,7 @@ class Data:
             found = compute(degree)
             sides = {"u_D": self.is_dirichlet, "g_N": self.is_neumann}.get(name)
             cells = self.cells if sides is None else np.nonzero(sides)[0]
-            with together(self.comm):
-                if (bad := cells[~np.isfinite(found.values).all(axis=1)]).size:
-                    place = self.geometry.place(bad[0])
-                    raise ValueError(f"{name} is not finite in the cell at {place}.")
+            self._check_finite(name, found.values, cells)
             self._doubt(name, found.agreed)
             self._moments[name] = degree, found
         return self._moments[name][1]
@@ -183,7 +213,9 @@ class Data:
         produced, lost = (total(self.comm, x.values[:, 0]) for x in (source, outflow))
         scale = sum(total(self.comm, size(x.values)) for x in (source, outflow))
         unsure = sum(total(self.comm, x.change) for x in (source, outflow))
-        if abs(produced - lost) > 10 * (self._rtol * scale + unsure + total(self.comm, self._source_floor)):
+        if abs(produced - lost) > 10 * (
+            self._rtol * scale + unsure + total(self.comm, self._source_floor)
+        ):
             raise ValueError(
                 f"With no Dirichlet part the sources must match the boundary flux, but f gives "
                 f"{produced:.9g} and the outflow is {lost:.9g}: an imbalance of "

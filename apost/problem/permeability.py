@@ -31,12 +31,18 @@ class Permeability:
         least, varies = np.full(count, np.inf), np.zeros(count, bool)
 
         def evaluate(n: int, cells: Array) -> Array:
-            points = cell.centre[None] if n == 1 else inside(cell.lattice(lobatto(n)), geometry)
+            points = (
+                cell.centre[None]
+                if n == 1
+                else cell.inside(cell.lattice(lobatto(n)), geometry.margin)
+            )
             low, high, spread = sample(topology.mesh, K, points, cells, _eigenvalues).T
             with together(comm):
                 if not np.all(low > 0):
                     first = np.argmin(low > 0)
-                    raise ValueError(_complaint(low[first], high[first], geometry.place(cells[first])))
+                    raise ValueError(
+                        _complaint(low[first], high[first], geometry.place(cells[first]))
+                    )
             least[cells] = np.minimum(least[cells], low)
             self.greatest[cells] = high
             varies[cells] |= spread > 0
@@ -47,12 +53,6 @@ class Permeability:
         self.least = least * np.exp(-2 * found.change - 2 * _AGREEMENT * varies)
         self.constant = not anywhere(comm, varies)
         self.agreed = not anywhere(comm, found.change > 10 * _AGREEMENT)
-
-
-def inside(points: Array, geometry: Geometry) -> Array:
-    """Reference points moved just inside the cell, where a K that jumps has the cell's value."""
-    margin = 1e-9 if geometry.noise < 1e-11 else 1e-5
-    return points + margin * (geometry.cell.centre - points)
 
 
 def _eigenvalues(values: Array) -> Array:

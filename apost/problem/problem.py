@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from copy import copy
 from hashlib import blake2b
 from itertools import combinations
 from numbers import Integral
@@ -18,7 +19,7 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from apost.mesh.topology import Topology
-from apost.parallel import Numbering, anywhere, components, largest, together
+from apost.parallel import Array, Numbering, anywhere, components, largest, together
 from apost.problem.boundary import Part, Where, describe, locate_sides
 from apost.problem.data import Data
 
@@ -64,8 +65,8 @@ class Problem:
         _check_mesh(mesh)
         dim = mesh.topology.dim
         self.mesh = mesh
-        self.K = _expression(mesh, K, "K", (), (dim, dim))
-        self.f = _expression(mesh, f, "f", ())
+        self.K = as_expression(mesh, K, "K", (), (dim, dim))
+        self.f = as_expression(mesh, f, "f", ())
         self.dirichlet = _conditions(mesh, dirichlet, "dirichlet")
         self.neumann = _conditions(mesh, neumann, "neumann")
         self.facet_tags = _check_tags(mesh, facet_tags, dim - 1, "facet_tags")
@@ -105,6 +106,15 @@ class Problem:
             [Part(sides[where], value) for where, value in self.dirichlet.items()],
             [Part(sides[where], value) for where, value in neumann.items()],
         )
+
+    def _adjoint(self, f: Expr, unit: Array) -> Problem:
+        """The problem with source `f`, u = 1 on the sides `unit`, and zero boundary data elsewhere."""
+        data, other = self._sample(), copy(self)
+        zero, one = fem.Constant(self.mesh, 0.0), fem.Constant(self.mesh, 1.0)
+        dirichlet = [Part(unit, one), Part(data.is_dirichlet & ~unit, zero)]
+        other.f, other._parts = f, (dirichlet, [Part(data.is_neumann, zero)])
+        other.dirichlet, other.neumann, other._fingerprint = {}, {}, b""
+        return other
 
     def _sample(self) -> Data:
         """The data as it is now. It is sampled anew only if a value has changed. Collective."""
@@ -172,10 +182,10 @@ def _conditions(mesh: Mesh, given: Any, name: str) -> dict[Where | None, Expr]:
     if given is None:
         return {}
     items = given.items() if isinstance(given, Mapping) else [(None, given)]
-    return {where: _expression(mesh, value, f"A {name} value", ()) for where, value in items}
+    return {where: as_expression(mesh, value, f"A {name} value", ()) for where, value in items}
 
 
-def _expression(mesh: Mesh, value: Any, name: str, *shapes: tuple[int, ...]) -> Expr:
+def as_expression(mesh: Mesh, value: Any, name: str, *shapes: tuple[int, ...]) -> Expr:
     """`value` as UFL on this mesh. Numbers become Constants, so that new ones compile nothing."""
     if isinstance(value, ufl.classes.Zero):
         value = np.zeros(value.ufl_shape)

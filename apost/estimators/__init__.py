@@ -1,0 +1,18 @@
+"""Bounds on the error, and intervals for quantities of interest."""
+
+from apost.estimators.enclosure import Enclosure, FlowRate, MeanPotential, enclose
+from apost.estimators.estimate import certify, estimate
+from apost.estimators.residual import ResidualEstimate, residual_estimate
+from apost.estimators.result import Estimate
+
+__all__ = [
+    "Enclosure",
+    "Estimate",
+    "FlowRate",
+    "MeanPotential",
+    "ResidualEstimate",
+    "certify",
+    "enclose",
+    "estimate",
+    "residual_estimate",
+]

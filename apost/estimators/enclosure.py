@@ -1,0 +1,151 @@
+"""Intervals that hold the true value of a quantity of interest. `docs/theory.md` derives them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from dolfinx import fem
+
+from apost.estimators.estimate import estimate
+from apost.estimators.pairings import dirichlet_mismatch, flux_moments, pair_source
+from apost.estimators.result import Estimate
+from apost.linalg.fields import Field
+from apost.linalg.integrals import inner, norm
+from apost.mesh.functions import degree_of
+from apost.methods import Solution
+from apost.parallel import Array, anywhere, total
+from apost.problem import Problem, Where
+from apost.problem.boundary import describe, locate_cells, locate_sides
+
+
+@dataclass(frozen=True)
+class FlowRate:
+    """The outward flow through a Dirichlet part that touches no other.
+
+    Args:
+        where: A tag in the problem's `facet_tags`, or a marker.
+    """
+
+    where: Where
+
+    def _adjoint(self, problem: Problem) -> Problem:
+        data = problem._sample()
+        sides = locate_sides(data.topology, problem.facet_tags, self.where)
+        if anywhere(data.comm, sides & ~data.is_dirichlet):
+            raise ValueError(
+                f"FlowRate needs a Dirichlet part, and {describe(self.where)} has Neumann facets, "
+                "whose flow is given data."
+            )
+        vertices, holds = data.topology.entities(0), data.cell.contains(data.cell.dim - 1, 0)
+        own, others = (
+            vertices.reduce(mask @ holds) > 0 for mask in (sides, data.is_dirichlet & ~sides)
+        )
+        if anywhere(data.comm, own & others):
+            raise ValueError(
+                f"The part of {describe(self.where)} touches another Dirichlet part, so the adjoint "
+                "problem has infinite energy and no interval can be proven. Take both parts together."
+            )
+        return problem._adjoint(fem.Constant(data.mesh, 0.0), sides)
+
+
+@dataclass(frozen=True)
+class MeanPotential:
+    """The mean of u over some cells.
+
+    Args:
+        where: A tag in the problem's `cell_tags`, or a marker that holds at all of a cell's vertices.
+    """
+
+    where: Where
+
+    def _adjoint(self, problem: Problem) -> Problem:
+        data = problem._sample()
+        cells, volumes = (
+            locate_cells(data.topology, problem.cell_tags, self.where),
+            data.geometry.volumes,
+        )
+        weight = cells / total(data.comm, volumes[cells])
+        if data.floating:
+            weight -= 1 / total(data.comm, volumes)
+        return problem._adjoint(
+            data.spaces.cellwise(weight, "weight"), np.zeros_like(data.is_dirichlet)
+        )
+
+
+@dataclass(frozen=True)
+class Enclosure:
+    """An interval that holds the true value of a quantity.
+
+    Attributes:
+        lower, upper: Its ends.
+        guaranteed: Whether the hypotheses hold, for the problem and for its adjoint.
+        indicators: For marking (DG0); their squares sum to about the interval's width.
+    """
+
+    lower: float
+    upper: float
+    guaranteed: bool
+    indicators: fem.Function = field(repr=False, compare=False)
+
+
+def enclose(solution: Solution, quantity: FlowRate | MeanPotential) -> Enclosure:
+    """Enclose the true value of a quantity. Collective.
+
+    It solves the adjoint problem with the same method; the width is the product of both errors.
+    """
+    if not isinstance(quantity, FlowRate | MeanPotential):
+        raise TypeError(f"quantity must be a FlowRate or a MeanPotential, not {quantity!r}.")
+    if not isinstance(solution, Solution):
+        raise TypeError(f"enclose takes the result of apost.solve, not {type(solution).__name__}.")
+    adjoint = quantity._adjoint(solution.problem)
+    return _enclose(estimate(solution), estimate(solution._solve_alike(adjoint)))
+
+
+def _enclose(primal: Estimate, dual: Estimate) -> Enclosure:
+    terms, data, adjoint = primal._terms, primal._terms.data, dual._terms.data
+    gap, dual_gap = (Field.of(e.flux) - e.potential for e in (primal, dual))
+    a, b = terms.distance("potential", gap), dual._terms.distance("potential", dual_gap)
+    floor = np.sqrt(terms.floor * dual._terms.floor)
+    cross = terms.checked("quantity's", inner(data, gap, dual_gap, floor))
+    first_order = terms.checked("quantity's", inner(data, gap, Field.of(dual.potential), floor))
+
+    mismatch = dirichlet_mismatch(data, primal.potential, degree_of(dual.flux))
+    outflow = flux_moments(data, primal.flux)[..., 0] * adjoint.dirichlet_moments(0)[..., 0]
+    centre = (
+        total(data.comm, outflow)
+        + pair_source(adjoint, primal.potential)
+        + pair_source(data, dual.potential, primal.flux)
+        + total(data.comm, first_order.values)
+        + total(data.comm, mismatch * flux_moments(data, dual.flux))
+    )
+
+    # Round-off counts as error, so the scaling below is always defined and the width not zero.
+    extra = [e._oscillation + np.sqrt(e._terms.round_off) for e in (primal, dual)]
+    sizes = norm(data, a + extra[0]), norm(data, b + extra[1])
+    k = np.sqrt(sizes[1] / sizes[0]) if all(sizes) else 1.0
+
+    def square(sign: int) -> Array:
+        """Per cell, a bound on the squared energy of k e + sign e* / k."""
+        exact = (k * a) ** 2 + (b / k) ** 2 + 2 * (sign * cross.values + cross.change)
+        return (np.sqrt(exact.clip(min=0)) + k * extra[0] + extra[1] / k) ** 2 * all(sizes)
+
+    margin = sizes[1] * primal.parts["dirichlet"] + total(data.comm, first_order.change)
+    margin += _round_off(primal, dual) + _round_off(dual, primal)
+    above, below = square(1), square(-1)
+    return Enclosure(
+        float(centre - total(data.comm, below) / 4 - margin),
+        float(centre + total(data.comm, above) / 4 + margin),
+        not (terms.reasons or dual._terms.reasons),
+        data.spaces.cellwise(
+            np.sqrt((above + below) / 4 + (b + extra[1]) * primal._local["dirichlet"]), "indicators"
+        ),
+    )
+
+
+def _round_off(one: Estimate, other: Estimate) -> float:
+    """The round-off of pairing one's flux with the other's potential."""
+    data = one._terms.data
+    flow = np.abs(flux_moments(data, one.flux)[..., 0]).sum(axis=1)
+    level = np.abs(data.spaces.read(other.potential)).max(axis=1)
+    return (1e-14 + data.geometry.noise * 1e-2) * total(data.comm, flow * level)

@@ -1,0 +1,54 @@
+"""The guaranteed lower bound.
+
+The error splits orthogonally into a divergence-free part and a gradient. Each is at least its
+inner product with a unit field of its own kind, and that product needs no exact solution.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from dolfinx import fem
+
+from apost.estimators.pairings import dirichlet_mismatch, flux_moments, pair_source
+from apost.estimators.terms import Terms
+from apost.linalg.fields import Field
+from apost.linalg.fluxes import closest_flux
+from apost.linalg.integrals import inner, norm
+from apost.linalg.potentials import Potentials, galerkin
+from apost.linalg.traces import Conditions
+from apost.mesh.functions import degree_of, is_flux
+from apost.parallel import Array, total
+from apost.reconstruction.repair import repair
+
+#: A part whose upper bound is below this share of the other's is not worth a solve.
+_MINOR = 0.03
+
+
+def lower_bound(
+    terms: Terms, primary: fem.Function, s: fem.Function, t: fem.Function, parts: dict[str, Array]
+) -> float:
+    """A lower bound on the error of `primary`, given its reconstructions. Collective."""
+    data, field, degree = terms.data, Field.of(primary), degree_of(primary) + 1
+    solenoidal = norm(data, parts["potential"] + parts["dirichlet"])
+    gradient = norm(data, parts["flux"] + parts["source"] + parts["neumann"])
+    found = []
+    if solenoidal > _MINOR * gradient:
+        mismatch = dirichlet_mismatch(data, s, degree)
+        conditions = Conditions.zero(data, degree, degree)._replace(dirichlet=-mismatch)
+        tau = closest_flux(data, degree, conditions, field - s)
+        tau = repair(data, tau, Conditions.zero(data, 0, 0), solenoidal)
+        boundary = total(data.comm, mismatch * flux_moments(data, tau))
+        found.append(_component(terms, field - s, Field.of(tau), boundary))
+    if gradient > _MINOR * solenoidal:
+        v, _ = galerkin(Potentials(data, degree + is_flux(primary)), field)
+        found.append(_component(terms, field - t, -Field.of(v), pair_source(data, v, t)))
+    noise = np.sqrt(total(data.comm, terms.round_off)) / 10
+    return max(float(np.linalg.norm(found) - noise), 0.0)
+
+
+def _component(terms: Terms, residual: Field, test: Field, extra: float) -> float:
+    """((K^-1 residual, test) + extra) / |test|, erring downwards."""
+    data = terms.data
+    product = terms.checked("lower bound's", inner(data, residual, test, terms.floor))
+    size = norm(data, terms.distance("lower bound's", test))
+    return max(total(data.comm, product.values - product.change) + extra, 0) / size if size else 0.0

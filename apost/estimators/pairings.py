@@ -1,0 +1,56 @@
+"""Pairings of what the reconstructions miss of the data with discrete test functions.
+
+The test functions are polynomials, so the settled moments of the data give these exactly.
+Everything here is collective.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from dolfinx import fem
+
+from apost.linalg.bases import flux_basis, potential_basis
+from apost.mesh.functions import degree_of
+from apost.parallel import Array, total
+from apost.problem import Data
+
+
+def flux_moments(data: Data, flux: fem.Function) -> Array:
+    """The outward moments on each side."""
+    trace = flux_basis(data.cell, degree_of(flux)).trace
+    return np.tensordot(data.spaces.read(flux), trace, axes=(1, 2))
+
+
+def _nodal(data: Data, potential: fem.Function) -> Array:
+    return data.spaces.values(potential, potential_basis(data.cell, degree_of(potential)).nodes)
+
+
+def potential_moments(data: Data, potential: fem.Function, degree: int) -> Array:
+    """The moments up to this degree on each side."""
+    moments = potential_basis(data.cell, degree_of(potential)).moments(degree)
+    return np.tensordot(_nodal(data, potential), moments, axes=(1, 2))
+
+
+def dirichlet_mismatch(data: Data, potential: fem.Function, degree: int) -> Array:
+    """The moments of u_D - s on the Dirichlet sides, and zero on the others."""
+    own = potential_moments(data, potential, degree)
+    return data.dirichlet_moments(degree) - own * data.is_dirichlet[..., None]
+
+
+def pair_source(data: Data, v: fem.Function, flux: fem.Function | None = None) -> float:
+    """(f, v), or with a flux t the whole of (f - div t, v) - <g_N - t . n, v>."""
+    degree = degree_of(v)
+    modes = _nodal(data, v) @ potential_basis(data.cell, degree).modes().T
+    if flux is None:
+        return total(data.comm, data.source(degree) * modes)
+    divergence = data.spaces.read(flux) @ flux_basis(data.cell, degree_of(flux)).divergence.T
+    inside = (data.source(degree) - _fit(divergence, modes)) * modes
+    traces = potential_moments(data, v, degree)[data.is_neumann]
+    outflow = _fit(flux_moments(data, flux)[data.is_neumann], traces)
+    boundary = (data.neumann_moments(degree)[data.is_neumann] - outflow) * traces
+    return total(data.comm, inside) - total(data.comm, boundary)
+
+
+def _fit(moments: Array, like: Array) -> Array:
+    """Rows of moments, cut or padded with zeros to the length of those in `like`."""
+    return np.pad(moments, ((0, 0), (0, like.shape[1])))[:, : like.shape[1]]

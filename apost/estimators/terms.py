@@ -1,0 +1,109 @@
+"""The terms of the bound, on each cell. `docs/theory.md` states and proves it."""
+
+from __future__ import annotations
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from apost.linalg.bases import flux_basis
+from apost.linalg.fields import Field
+from apost.linalg.integrals import AGREEMENT, inner, integrate, norm, round_off, upper_root
+from apost.mesh.functions import degree_of
+from apost.mesh.quadrature import FACET_RULES, Settled, sample_sides, settle, size
+from apost.parallel import Array, anywhere, total
+from apost.problem import Data
+
+
+class Terms:
+    """Evaluates terms, and collects the reasons to doubt them. Its methods are collective.
+
+    Args:
+        data: The problem's data.
+        potential: The reconstructed potential, whose size sets the round-off.
+
+    Attributes:
+        floor: The squared energy, per cell, below which quadrature rules need not agree.
+    """
+
+    def __init__(self, data: Data, potential: fem.Function) -> None:
+        self.data, self._doubts = data, list[str]()
+        self.floor = self.round_off = round_off(data, potential)
+
+    @property
+    def reasons(self) -> tuple[str, ...]:
+        """Why the terms so far may not give a guaranteed bound."""
+        return tuple(dict.fromkeys([*self.data.doubts, *self._doubts]))
+
+    def doubt(self, reason: str) -> None:
+        """Give up the guarantee."""
+        self._doubts.append(reason)
+
+    def checked(self, name: str, found: Settled) -> Settled:
+        """`found`, after noting whether it can be trusted."""
+        if not found.agreed:
+            self.doubt(f"two quadrature rules disagree on the {name} term: the data is too rough")
+        return found
+
+    def distance(self, name: str, field: Field) -> Array:
+        """The K^-1 norm of a field. Terms far smaller than it then need less accuracy."""
+        squares = self.checked(name, inner(self.data, field, field, self.floor))
+        mean = total(self.data.comm, squares.values) / total(self.data.comm, self.data.num_cells)
+        self.floor = np.maximum(self.floor, 1e-3 * AGREEMENT * mean)
+        return upper_root(squares)
+
+    def divergence(self, flux: fem.Function) -> Array:
+        """The L2 norm of f - div t."""
+        data = self.data
+        floor = self.floor * data.permeability.least / data.geometry.poincare_constants() ** 2
+        integrand = (data.f - ufl.div(flux)) ** 2
+        return upper_root(
+            self.checked("source", integrate(data, integrand, degree_of(flux) + 2, floor))
+        )
+
+    def source(self, divergence: Array) -> Array:
+        """C_P / sqrt(c) |f - div t|, given the `divergence`."""
+        data = self.data
+        return self._proven(
+            divergence * data.geometry.poincare_constants() / np.sqrt(data.permeability.least)
+        )
+
+    def neumann(self, flux: fem.Function) -> Array:
+        """The sum over the cell's Neumann sides of C_F / sqrt(c) |g_N - t . n|_F."""
+        data, result = self.data, np.zeros(self.data.num_cells)
+        trace = flux_basis(data.cell, degree_of(flux)).trace
+        for sides, value in data.neumann:
+            cells, facets = np.nonzero(sides)
+            coefficients = data.spaces.read(flux, cells)
+            leaks = size(np.matvec(trace[facets], coefficients)) > 1e-13 * size(coefficients)
+            if (
+                isinstance(value, fem.Constant)
+                and not value.value
+                and not anywhere(data.comm, leaks)
+            ):
+                continue
+            misfit = (value - ufl.dot(flux, ufl.FacetNormal(data.mesh))) ** 2
+            result += np.bincount(cells, self._on_sides(misfit, cells, facets), len(result))
+        return self._proven(result)
+
+    def _on_sides(self, misfit: ufl.core.expr.Expr, cells: Array, facets: Array) -> Array:
+        data = self.data
+        factor = data.geometry.trace_constants(cells, facets) ** 2 / data.permeability.least[cells]
+
+        def evaluate(n: int, rows: Array) -> Array:
+            points, weights = data.cell.facet.rule(n)
+            found = sample_sides(data.mesh, misfit, points, cells[rows], facets[rows])
+            return factor[rows] * ((found.values * found.area) @ weights)
+
+        found = settle(
+            data.comm, evaluate, len(cells), FACET_RULES, rtol=AGREEMENT, floor=self.floor[cells]
+        )
+        return upper_root(self.checked("Neumann", found))
+
+    def _proven(self, term: Array) -> Array:
+        data = self.data
+        if not data.geometry.affine and norm(data, term * data.geometry.unproven()) ** 2 > total(
+            data.comm, self.round_off
+        ):
+            self.doubt("some cells are curved or nearly tangled, so not known to be convex")
+        return term

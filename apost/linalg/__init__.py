@@ -1,0 +1,1 @@
+"""The engine: cell tensors, local solves, condensation and the global solve."""

@@ -1,0 +1,153 @@
+"""Cell tensors, as a metric times a tensor of the reference cell, and their local algebra."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+
+from apost import forms
+from apost.mesh.quadrature import chunks, compile_at
+from apost.parallel import Array
+from apost.problem import Data
+
+
+class Chunk(NamedTuple):
+    """Some cells, and `forms.metrics` on them: shape (cells, points or 1, dim, dim)."""
+
+    cells: slice
+    stiffness: Array
+    mass: Array
+
+
+class Quadrature:
+    """A rule that is exact for products of polynomials of this degree, with a margin if the
+    metric varies. Iterating over it yields the owned cells in chunks. Creating it is collective.
+    """
+
+    def __init__(self, data: Data, degree: int) -> None:
+        n = degree + 1 if data.uniform else data.points_per_axis(degree + 2)
+        self.points, weights = data.cell.rule(n)
+        self.weights = weights * data.cell.volume
+        self.uniform = data.uniform
+        self._cells = data.cells
+        self._cost = (data.cell.dim * data.cell.dimension(degree)) ** 2 // 4
+        where = data.cell.centre[None] if data.uniform else self.points
+        self._metrics = compile_at(data.mesh, forms.metrics(data.K, data.mesh), where)
+
+    def __iter__(self) -> Iterator[Chunk]:
+        for cells in chunks(len(self._cells), self._cost):
+            metrics = self._metrics(self._cells[cells])
+            yield Chunk(cells, metrics[:, :, 0], metrics[:, :, 1])
+
+
+class Table:
+    """Vector-valued basis functions at the points of a rule.
+
+    Args:
+        rule: The rule.
+        values: Shape (points, dim, functions).
+    """
+
+    def __init__(self, rule: Quadrature, values: Array) -> None:
+        self.values, self.size = values, values.shape[2]
+        self._weighted = values * rule.weights[:, None, None]
+        # One large product with a reference tensor beats many small ones, while that tensor fits.
+        self._rows, self._columns = np.triu_indices(values.shape[1])
+        self._reference: Array | None = None
+        self._fits = rule.uniform or values.size * self.size * len(self._rows) < 2**22
+        self._uniform = rule.uniform
+
+    def __call__(self, coefficients: Array) -> Array:
+        """The fields (..., points, dim) with these coefficients (..., functions)."""
+        return np.tensordot(coefficients, self.values, axes=(-1, 2))
+
+    def test(self, fields: Array) -> Array:
+        """The integrals (..., functions) of fields (..., points, dim) against each function."""
+        return np.tensordot(fields, self._weighted, axes=2)
+
+    def gram(self, metric: Array) -> Array:
+        """The cell matrices: the integrals of phi_a . metric phi_b."""
+        if not self._fits:
+            rows = self.values.size // self.size
+            mapped = (metric @ self.values).reshape(-1, rows, self.size)
+            return self._weighted.reshape(rows, self.size).T @ mapped
+        if self._reference is None:
+            spec = "qia,qjb->ijab" if self._uniform else "qia,qjb->qijab"
+            full = np.einsum(spec, self._weighted, self.values, optimize=True)
+            pairs = full[..., self._rows, self._columns, :, :]
+            pairs = pairs + pairs.mT * (self._rows != self._columns)[:, None, None]
+            self._reference = pairs.reshape(-1, *pairs.shape[-3:])
+        return np.tensordot(metric[..., self._rows, self._columns], self._reference, axes=2)
+
+
+def transform(metric: Array, fields: Array) -> Array:
+    """The metric times fields (cells, points, dim), point by point."""
+    return sum(metric[..., j] * fields[..., j, None] for j in range(fields.shape[-1]))
+
+
+def apply(matrices: Array, vectors: Array) -> Array:
+    """Each cell's matrix times its vector."""
+    return np.einsum("cij,cj->ci", matrices, vectors)
+
+
+def invert(blocks: Array) -> Array:
+    """Invert symmetric blocks (cells, n, n), as one block-diagonal PETSc operator."""
+    count, n, _ = blocks.shape
+    if not blocks.size:
+        return blocks.copy()
+    pattern = np.arange(count + 1, dtype=PETSc.IntType)
+    operator = PETSc.Mat().createBAIJ(
+        count * n, n, csr=(pattern, pattern[:-1], blocks.ravel()), comm=MPI.COMM_SELF
+    )
+    inverse = operator.invertBlockDiagonal()
+    operator.destroy()
+    return inverse
+
+
+class Condensed(NamedTuple):
+    """The cell systems A x = b with the last unknowns eliminated.
+
+    The first unknowns y solve ``matrix y = load``; the others are ``shift + extension y``.
+    """
+
+    matrix: Array
+    load: Array
+    extension: Array
+    shift: Array
+
+    def interior(self, kept: Array) -> Array:
+        """The eliminated unknowns."""
+        return self.shift + apply(self.extension, kept)
+
+    @staticmethod
+    def empty(cells: int, kept: int, size: int) -> Condensed:
+        """Room for the systems of all cells, to be filled by `put`."""
+        shapes = ((kept, kept), (kept,), (size - kept, kept), (size - kept,))
+        return Condensed(*(np.empty((cells, *shape)) for shape in shapes))
+
+    def put(self, cells: slice, A: Array, b: Array) -> None:
+        """Condense the systems of these cells."""
+        n = self.matrix.shape[1]
+        inverse = invert(A[:, n:, n:])
+        extension = self.extension[cells] = -inverse @ A[:, n:, :n]
+        self.shift[cells] = apply(inverse, b[:, n:])
+        self.matrix[cells] = A[:, :n, :n] + A[:, :n, n:] @ extension
+        self.load[cells] = b[:, :n] + apply(extension.mT, b[:, n:])
+
+
+def hybridize(H: Array, e: Array) -> tuple[Array, Array]:
+    """S and w such that q = F w - S g minimises q . H q / 2 + g . q subject to e . q = F.
+
+    Where e is zero there is no constraint, and w is zero.
+    """
+    inverse = invert(H)
+    column = apply(inverse, np.broadcast_to(e, H.shape[:2]))
+    pivot = np.vecdot(column, e)[:, None]
+    w = column / np.where(pivot == 0, 1, pivot)
+    inverse -= column[:, :, None] * w[:, None, :]
+    return inverse, w

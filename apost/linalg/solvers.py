@@ -1,0 +1,217 @@
+"""PETSc solvers: for a global system, and for many independent local ones."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from itertools import count
+from typing import Any, Self
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+
+from apost.linalg.spaces import Space
+from apost.parallel import Array, Numbering, anywhere
+
+Options = Mapping[str, Any]
+
+#: Past this many unknowns, by dimension, a factorisation gets too slow or too large.
+DIRECT_LIMIT = {2: 2_500_000, 3: 150_000}
+ITERATIVE = {
+    "ksp_type": "cg",
+    "ksp_rtol": 1e-10,
+    "ksp_max_it": 5000,
+    "pc_type": "gamg",
+}
+_prefixes = count()
+
+
+class SolverError(RuntimeError, ValueError):
+    """A linear solve failed. It is raised on all ranks."""
+
+
+class Solver:
+    """A global system. It takes over the matrix; use it as a context manager. Collective.
+
+    Args:
+        A: A matrix in which the constant potential has a one first in each block.
+        dim: The dimension of the mesh.
+        options: PETSc options. They override the defaults: MUMPS, or past `DIRECT_LIMIT`
+            conjugate gradients with GAMG.
+        symmetric: Whether the matrix is symmetric positive definite.
+        approximate: Whether one multigrid cycle will do in place of an iterative solve.
+
+    Attributes:
+        direct: Whether a solve is a back-substitution.
+    """
+
+    def __init__(
+        self,
+        A: PETSc.Mat,
+        dim: int,
+        options: Options | None = None,
+        *,
+        symmetric: bool = True,
+        approximate: bool = False,
+    ) -> None:
+        self._A, self._comm, self._size = A, A.comm.tompi4py(), A.getSize()[0]
+        self._x, self._b = A.createVecs()
+        self._ksp = PETSc.KSP().create(A.comm)
+        self.direct = True
+        if not self._size:
+            return
+        # PETSc's thresholds are absolute, so it gets a matrix whose largest diagonal is near one.
+        A.getDiagonal(self._x)
+        self._scale = 2.0 ** -np.frexp(self._x.norm(PETSc.NormType.INFINITY))[1]
+        A.scale(self._scale)
+        if symmetric:
+            A.setOption(PETSc.Mat.Option.SPD, True)
+        chosen = _choose(options or {}, self._size, A.getBlockSize(), dim, symmetric, approximate)
+        self.direct = chosen["pc_type"] in ("lu", "cholesky")
+        if not self.direct:
+            constant = A.createVecRight()
+            constant.array[:: A.getBlockSize()] = 1
+            constant.normalize()
+            near_null = PETSc.NullSpace().create(vectors=[constant], comm=A.comm)
+            A.setNearNullSpace(near_null)
+            near_null.destroy()
+            constant.destroy()
+        self._ksp.setOperators(A)
+        self._set_up(chosen)
+
+    def _set_up(self, options: Options) -> None:
+        prefix = f"apost{next(_prefixes)}_"
+        database = PETSc.Options(prefix)
+        self._ksp.setOptionsPrefix(prefix)
+        for key, value in options.items():
+            database[key] = value
+        try:
+            self._ksp.setFromOptions()
+            self._ksp.setUp()
+            self._ksp.setUpOnBlocks()
+        except PETSc.Error as error:
+            self.__exit__()
+            raise SolverError(
+                f"The linear solve failed to start; check petsc_options. {error}"
+            ) from None
+        finally:
+            for key in options:
+                del database[key]
+
+    def __call__(self, b: Array) -> Array:
+        """The solution for this right-hand side, in its shape."""
+        if not self._size:
+            return b.copy()
+        scale = 2.0 ** -np.frexp(self._comm.allreduce(np.abs(b).max(initial=0), MPI.MAX))[1]
+        self._b.array[:] = scale * b.ravel()
+        self._ksp.solve(self._b, self._x)
+        reason = self._ksp.getConvergedReason()
+        if reason < 0 or anywhere(self._comm, ~np.isfinite(self._x.array_r)):
+            names = {v: k for k, v in vars(PETSc.KSP.ConvergedReason).items() if k.isupper()}
+            raise SolverError(
+                f"The linear solve failed: {names[reason] if reason < 0 else 'not finite'} after "
+                f"{self._ksp.getIterationNumber()} iterations. Change petsc_options, for example "
+                "to a larger ksp_max_it, or to pc_type lu."
+            )
+        return self._x.array_r.reshape(b.shape) * (self._scale / scale)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for item in (self._ksp, self._A, self._x, self._b):
+            item.destroy()
+
+
+def _choose(
+    options: Options, size: int, block: int, dim: int, symmetric: bool, approximate: bool
+) -> dict[str, Any]:
+    given = {key.lstrip("-"): value for key, value in options.items()}
+    factorisation = "cholesky" if symmetric else "lu"
+    iterate = size > DIRECT_LIMIT[dim] or given.get("ksp_type", "preonly") != "preonly"
+    iterate &= given.get("ksp_type") != "preonly"
+    if given.get("pc_type", "gamg" if iterate else factorisation) in ("lu", "cholesky"):
+        defaults = {"ksp_type": "preonly", "pc_type": factorisation}
+        defaults["pc_factor_mat_solver_type"] = "mumps"
+        defaults["mat_mumps_icntl_7"] = "0" if dim == 2 else "5"  # AMD, or METIS
+        if block > 1:
+            defaults["mat_mumps_icntl_15"] = str(-block)
+        return defaults | given
+    method = "preonly" if approximate else "cg" if symmetric else "gmres"
+    return ITERATIVE | {"ksp_type": method} | given
+
+
+class LocalSolver:
+    """Independent problems, each with all its unknowns on one rank, as one block-diagonal operator.
+
+    Creating it is collective; solving is not.
+
+    Args:
+        space: The unknowns.
+        matrices: The cell matrices.
+        small: Whether each problem has so few unknowns that no ordering is worth finding.
+    """
+
+    def __init__(self, space: Space, matrices: Array, *, small: bool = False) -> None:
+        A = space.assemble(matrices, "baij" if small else "aij")
+        own = A.getDiagonalBlock()
+        if space.numbering.size:
+            self._scale = 2.0 ** -np.frexp(own.getDiagonal().norm(PETSc.NormType.INFINITY))[1]
+            own.scale(self._scale)
+            pc = PETSc.PC().create(MPI.COMM_SELF)
+            pc.setOperators(own)
+            pc.setType("lu" if small else "cholesky")
+            if small:
+                pc.setFactorOrdering("natural")
+                pc.setFactorPivot(zeropivot=np.finfo(float).tiny)
+            else:
+                own.setOption(PETSc.Mat.Option.SPD, True)
+                pc.setFactorSolverType("mumps")
+                pc.setFactorSetUpSolverType()
+                pc.getFactorMatrix().setMumpsIcntl(7, 0)
+            pc.setUp()
+            self._factor = pc.getFactorMatrix()
+        A.destroy()
+
+    def __call__(self, b: Array) -> Array:
+        """The solution for this right-hand side, in its shape."""
+        x = np.zeros(b.shape)
+        if b.size:
+            vectors = (
+                PETSc.Vec().createWithArray(v, comm=MPI.COMM_SELF) for v in (b * self._scale, x)
+            )
+            self._factor.solve(*vectors)
+        return x
+
+    def solve_many(self, columns: Array) -> Array:
+        """The solutions for the columns of a matrix."""
+        if not columns.size:
+            return columns
+        B = PETSc.Mat().createDense(columns.shape, comm=MPI.COMM_SELF)
+        B.getDenseArray()[:] = columns * self._scale
+        B.assemble()
+        X = B.duplicate()
+        self._factor.matSolve(B, X)
+        return X.getDenseArray().copy()
+
+
+def pinned(matrices: Array, groups: Numbering, floating: Array | bool) -> Array:
+    """Cell matrices whose sum is regular on each floating group of cells. Collective.
+
+    The group's largest first diagonal entry is doubled. For a load that sums to zero this picks,
+    of the solutions that differ by a constant, the one that vanishes there.
+
+    Args:
+        matrices: The cell matrices, in which the first unknown sees constants.
+        groups: The group of each cell.
+        floating: For each cell, whether its group has no Dirichlet condition.
+    """
+    if not anywhere(groups.comm, floating):
+        return matrices
+    corner = matrices[:, 0, 0]
+    numbers = np.arange(len(corner)) * groups.comm.size + groups.comm.rank
+    candidate = np.where(corner == groups.combine(corner, np.maximum), numbers, -1)
+    result = matrices.copy()
+    result[floating & (numbers == groups.combine(candidate, np.maximum)), 0, 0] *= 2
+    return result
