@@ -5,6 +5,17 @@ from apost import _environment  # noqa: F401  (it must run before DOLFINx is imp
 # isort: split
 from apost import cases
 from apost._environment import __version__
+from apost.adaptivity import (
+    Doerfler,
+    Maximum,
+    Run,
+    Step,
+    Transfer,
+    adapt,
+    refine,
+    refine_skeleton,
+    remesh,
+)
 from apost.estimators import (
     Enclosure,
     Estimate,
@@ -19,27 +30,38 @@ from apost.estimators import (
 from apost.linalg.solvers import SolverError
 from apost.methods import DG, MHM, CrouzeixRaviart, Lagrange, Mixed, PrimalHybrid, Solution, solve
 from apost.problem import Problem
+from apost.upscaling import effective_permeability
 
 __all__ = [
     "DG",
     "MHM",
     "CrouzeixRaviart",
+    "Doerfler",
     "Enclosure",
     "Estimate",
     "FlowRate",
     "Lagrange",
+    "Maximum",
     "MeanPotential",
     "Mixed",
     "PrimalHybrid",
     "Problem",
     "ResidualEstimate",
+    "Run",
     "Solution",
     "SolverError",
+    "Step",
+    "Transfer",
     "__version__",
+    "adapt",
     "cases",
     "certify",
+    "effective_permeability",
     "enclose",
     "estimate",
+    "refine",
+    "refine_skeleton",
+    "remesh",
     "residual_estimate",
     "solve",
 ]

@@ -12,7 +12,7 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_type
 
-from apost.adaptivity.transfer import cell_vertices, parts, tag_values
+from apost.adaptivity.transfer import cell_vertices, parts, side_numbers, tag_values
 from apost.mesh.quadrature import sample
 from apost.parallel import Array, Numbering, components, together
 from apost.problem import Problem
@@ -44,7 +44,7 @@ def outline(problem: Problem, regions: Sequence[Array] = ()) -> Outline:
         labels[..., 1] = tag_values(topology, problem.facet_tags)
         kept |= np.abs(labels[..., 1]) < np.finfo(float).max
 
-    numbers = 3 * topology.cell_numbers[:, None] + np.arange(3)
+    numbers = side_numbers(topology)
     kept &= numbers == topology.links.combine(numbers, np.minimum)
     columns = (
         topology.entities(0).indices[:, corners],
@@ -66,13 +66,14 @@ def _interfaces(problem: Problem, regions: Sequence[Array]) -> Array:
     if problem.cell_tags is not None:
         values.append(tag_values(data.topology, problem.cell_tags))
     given = [problem.K, problem.f, *problem.dirichlet.values(), *problem.neumann.values()]
-    for function in sorted({u for e in given for u in extract_type(e, fem.Function)}, key=_count):
+    # Sets are sorted because all ranks have to take the same collective steps in the same order.
+    functions = {u for e in given for u in extract_type(e, fem.Function)}
+    for function in sorted(functions, key=fem.Function.count):
         space = function.function_space
         if space.ufl_element().embedded_superdegree > 0:
             return np.ones_like(data.topology.boundary)  # no other mesh could hold it exactly
-        dofs = space.dofmap.list[: data.num_cells]
-        values += list(function.x.array.reshape(-1, space.dofmap.bs)[dofs].transpose(2, 0, 1))
-    values = [column[:, None] for rows in values for column in rows.T]
+        blocks = function.x.array.reshape(-1, space.dofmap.bs)
+        values.append(blocks[space.dofmap.list[: data.num_cells]][:, None])
 
     middles = data.cell.vertices[data.cell.facets].mean(axis=1)
     near = middles + 1e-4 * (data.cell.centre - middles)
@@ -83,12 +84,9 @@ def _interfaces(problem: Problem, regions: Sequence[Array]) -> Array:
 
     found, links = np.zeros_like(data.topology.boundary), data.topology.links
     for value in values:
-        found |= links.combine(value, np.minimum) != links.combine(value, np.maximum)
+        changes = links.combine(value, np.minimum) != links.combine(value, np.maximum)
+        found |= changes.any(axis=tuple(range(2, changes.ndim)))
     return found
-
-
-def _count(function: fem.Function) -> int:
-    return function.count()
 
 
 def _join(vertices: Array, x: Array, labels: Array, sides: Array, noise: float) -> Outline:

@@ -35,7 +35,7 @@ class Transfer:
 
     def __init__(self, source: Topology, mesh: Mesh, cells: Array, sides: Array) -> None:
         # For each owned cell and side of `mesh`, the global number of the one of `source` in
-        # which it lies, or -1. Side i of cell c has the number c * (facets per cell) + i.
+        # which it lies, or -1. See `side_numbers`.
         self._source, self.mesh, self._cells, self._sides = source, mesh, cells, sides
 
     def __call__(self, item: Any) -> Any:
@@ -135,7 +135,8 @@ class Transfer:
                 self._interpolate(*pair)
             return
         source, vertices = self._source, cell_vertices(self.mesh)
-        hats = source.cell.hats(new.function_space.element.interpolation_points)[0]
+        shape = self.mesh.ufl_domain().ufl_coordinate_element().basix_element
+        hats = shape.tabulate(0, new.function_space.element.interpolation_points)[0, ..., 0]
         points = vertices[:, :1] + hats @ (vertices - vertices[:, :1])
         hosts = self._hosts(points).ravel()
         ends = np.cumsum(source.comm.allgather(source.num_cells))
@@ -173,8 +174,14 @@ def parts(problem: Problem) -> dict[Any, Array]:
     }
 
 
+def side_numbers(topology: Topology) -> Array:
+    """A global number for each side: those of a cell are consecutive."""
+    count = len(topology.cell.facets)
+    return count * topology.cell_numbers[:, None] + np.arange(count)
+
+
 def cell_vertices(mesh: Mesh) -> Array:
-    """The three coordinates of the vertices of each owned cell of a mesh with straight sides."""
+    """The three coordinates of each owned cell's vertices, and of its other nodes if curved."""
     count = mesh.topology.index_map(mesh.topology.dim).size_local
     return mesh.geometry.x[mesh.geometry.dofmaps[0][:count]]
 

@@ -1,0 +1,149 @@
+"""Proven intervals for the effective permeability of a box."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from dolfinx.mesh import Mesh, create_submesh
+
+from apost.adaptivity import adapt
+from apost.adaptivity.marking import check_real
+from apost.adaptivity.transfer import UNTAGGED, Transfer, create_tags, side_numbers
+from apost.estimators import Enclosure, FlowRate, enclose
+from apost.linalg.solvers import Options
+from apost.methods import Mixed, solve
+from apost.methods.method import Method
+from apost.parallel import Array, Numbering, anywhere, components, largest, together
+from apost.problem import Problem
+from apost.problem.problem import check_integer
+
+__all__ = ["effective_permeability"]
+
+_INLET, _OUTLET = 1, 2
+#: A vertex lies on a side of the box if it is off by at most this share of its cell's width.
+_SLACK = 1e-5
+
+
+def effective_permeability(
+    mesh: Mesh,
+    K: Any,
+    *,
+    box: Any = None,
+    axes: Sequence[int] | None = None,
+    method: Method | None = None,
+    rtol: float | None = None,
+    max_steps: int = 20,
+    petsc_options: Options | None = None,
+) -> tuple[Enclosure, ...]:
+    """Enclose the effective permeability of a box along each axis. Collective.
+
+    It is Q L / A, where Q is the true flow when u drops by 1 along the box's length L, no flow
+    crosses its other sides, and A is its cross-section. What the mesh leaves out of the box is
+    impermeable.
+
+    Args:
+        mesh: The mesh.
+        K: The permeability, as for `Problem`.
+        box: The lowest and the highest corner of a box that cuts no cell; by default the mesh's
+            bounding box.
+        axes: The axes, counted from 0; by default all.
+        method: By default ``Mixed(1, 1)``.
+        rtol: If given, cells are refined until the interval is at most this share of its upper
+            end wide, or `max_steps` are used up. Hexahedra cannot be refined.
+        max_steps: As for `adapt`.
+        petsc_options: As for `solve`.
+
+    Returns:
+        One interval per axis.
+    """
+    whole = Problem(mesh, K, dirichlet=0.0)
+    dim, method = mesh.topology.dim, Mixed(1, 1) if method is None else method
+    if not isinstance(axes, Sequence | None):
+        raise TypeError(f"axes must be a sequence such as (0, 1), not {axes!r}.")
+    for axis in axes or ():
+        check_integer("An axis", axis, 0, dim - 1)
+    if rtol is not None:
+        check_real("rtol", rtol, 0, 1)
+    corners, inside, on_side = _fit(whole, box)
+    lengths = corners[1] - corners[0]
+
+    def along(axis: int) -> Enclosure:
+        problem = _experiment(whole, inside, on_side[..., axis], axis)
+        if problem is None:
+            nothing = whole._sample().spaces.cellwise(np.zeros(len(inside)), "indicators")
+            return Enclosure(0.0, 0.0, True, nothing)
+        flow = _flow(problem, method, rtol, max_steps, petsc_options)
+        factor = float(lengths[axis] ** 2 / lengths.prod())
+        flow.indicators.x.array[:] *= np.sqrt(factor)
+        return replace(flow, lower=factor * max(flow.lower, 0.0), upper=factor * flow.upper)
+
+    return tuple(along(axis) for axis in (range(dim) if axes is None else axes))
+
+
+def _fit(whole: Problem, box: Any) -> tuple[Array, Array, Array]:
+    """The box, its cells, and whether sides lie on its faces: shape (2, cells, facets, axes)."""
+    data = whole._sample()
+    x = data.geometry.origin[:, None] + data.geometry.vertices
+    if box is None:
+        box = [[sign * largest(data.comm, sign * axis) for axis in x.T] for sign in (-1, 1)]
+    corners = np.asarray(box, float)
+    if corners.shape != (2, data.cell.dim) or not np.all(np.diff(corners, axis=0) > 0):
+        raise ValueError(
+            f"box must be a lowest and a highest corner of {data.cell.dim} coordinates, not {box}."
+        )
+    slack = _SLACK * np.ptp(x, axis=1, keepdims=True)
+    depth = np.stack([x - corners[0], corners[1] - x]) / slack
+    inside = (depth >= -1).all(axis=(0, 2, 3))
+    apart = (depth <= 1).all(axis=2).any(axis=(0, 2))
+    with together(data.comm):
+        if (cut := ~inside & ~apart).any():
+            raise ValueError(
+                f"The box cuts the cell at {data.geometry.place(cut.argmax())}. "
+                "Put its sides on facets of the mesh."
+            )
+    on_face = (np.abs(depth[:, :, data.cell.facets]) <= 1).all(axis=3)
+    return corners, inside, on_face & inside[:, None, None]
+
+
+def _experiment(whole: Problem, inside: Array, ends: Array, axis: int) -> Problem | None:
+    """The flow through the cells that connect both ends, or None if there are none."""
+    topology, comm = whole._topology, whole.mesh.comm
+    if not all(anywhere(comm, end) for end in ends):
+        raise ValueError(
+            f"No facet lies on one of the box's two faces across axis {axis}. "
+            "The mesh must reach them, and be aligned with the axes."
+        )
+    links = np.where(inside[:, None], topology.links.indices, -1)
+    pieces = Numbering.from_keys(comm, components(Numbering(comm, links, topology.links.size)))
+    flowing = pieces.combine(ends.any(axis=2).T).all(axis=1)
+    if not anywhere(comm, flowing):
+        return None
+    mesh, K, tags = whole.mesh, whole.K, np.select(list(ends), [_INLET, _OUTLET], UNTAGGED)
+    if anywhere(comm, ~flowing):
+        chosen = np.flatnonzero(flowing).astype(np.int32)
+        mesh, cell_map, *_ = create_submesh(mesh, topology.dim, chosen)
+        cells = cell_map.sub_topology_to_topology(np.arange(len(chosen), dtype=np.int32), False)
+        sides = side_numbers(topology)[cells]
+        K, tags = Transfer(topology, mesh, topology.cell_numbers[cells], sides)(K), tags[cells]
+    facet_tags = create_tags(mesh, topology.dim - 1, tags)
+    return Problem(mesh, K, dirichlet={_INLET: 1.0, _OUTLET: 0.0}, facet_tags=facet_tags)
+
+
+def _flow(
+    problem: Problem, method: Method, rtol: float | None, max_steps: int, options: Options | None
+) -> Enclosure:
+    outflow = FlowRate(_OUTLET)
+    if rtol is None:
+        return enclose(solve(problem, method, options), outflow)
+    run = adapt(
+        problem, method, 0, max_steps, quantity=outflow, petsc_options=options, verbose=False
+    )
+    for step in run:
+        flow = step.enclosure
+        assert flow is not None
+        if flow.upper - flow.lower <= rtol * flow.upper:
+            break
+    return flow
