@@ -10,7 +10,7 @@ from apost.linalg.solvers import LocalSolver, Options, Solver, pinned
 from apost.linalg.spaces import Space, oriented
 from apost.linalg.traces import Conditions, Traces, balance, conform, flat, free_traces, regular
 from apost.mesh.skeleton import Skeleton
-from apost.parallel import Array, Numbering, unique_rows
+from apost.parallel import Array, Numbering, anywhere, unique_rows
 from apost.problem import Data
 
 
@@ -49,8 +49,8 @@ class SubregionSolver:
     def solve(self, segments: Numbering, degree: int, options: Options | None) -> Traces:
         """Solve with one polynomial of this degree on each of these segments of the skeleton."""
         data, regions = self._data, len(self._floating)
-        skeleton, C = self._constraints(segments, degree)
-        width = skeleton.numbering.indices.shape[1] * skeleton.block
+        skeleton, share, C = self._constraints(segments, degree)
+        width = share.shape[1]
         constant = np.zeros((len(self._region), self._space.block))
         constant[:, 0] = self._floating[self._region]
         one = (C @ constant.ravel()).reshape(regions, width)
@@ -66,7 +66,7 @@ class SubregionSolver:
             y = skeleton.gather(solver(skeleton.scatter(r)))
             step = r - apply(S, y)
             level = np.vecdot(w, y - free + apply(F, step))
-            phi[:] += step - skeleton.gather(skeleton.scatter(step)) / 2
+            phi[:] += step - share * skeleton.gather(skeleton.scatter(step))
             local = self._local(b - (C.T @ step.ravel()).reshape(b.shape))
             return self._space.gather(local + level[self._region, None] * constant)
 
@@ -77,8 +77,8 @@ class SubregionSolver:
         q = conform(data, self._whole, q, self._conditions.neumann)
         return Traces(q, potential, skeleton.global_size)
 
-    def _constraints(self, segments: Numbering, degree: int) -> tuple[Space, csc_array]:
-        """The skeleton's unknowns with subregions in the place of cells, and C for all of them."""
+    def _constraints(self, segments: Numbering, degree: int) -> tuple[Space, Array, csc_array]:
+        """The `_skeleton_space` with subregions in the place of cells, and C for all of them."""
         space, sides = self._space, self._skeleton.sides
         moments = self._skeleton.moments(segments, degree, self._degree)
         block = moments.shape[1]
@@ -104,7 +104,11 @@ class SubregionSolver:
         columns = facets[:, None, None] * space.block + np.arange(space.block)
         where = tuple(index.ravel() for index in np.broadcast_arrays(rows, columns))
         C = csc_array((entries.ravel(), where), (slots.size * block, len(segment) * space.block))
-        return Space(Numbering(self._data.comm, slots, segments.size), block), C
+        half = np.full_like(slots, -1)
+        half[region, slot] = space.numbering.reduce(self._data.topology.half, np.maximum)[
+            facets[first]
+        ]
+        return *_skeleton_space(Numbering(self._data.comm, slots, segments.size), half, block), C
 
     def _compliance(self, C: csc_array, width: int) -> Array:
         """C A^-1 C^T for each subregion. One solve gives a column for all of them at once."""
@@ -119,3 +123,23 @@ class SubregionSolver:
         diagonal = np.einsum("rii->ri", F)
         diagonal[diagonal == 0] = 1  # the padding of subregions with fewer segments
         return F
+
+
+def _skeleton_space(segments: Numbering, half: Array, block: int) -> tuple[Space, Array]:
+    """The unknowns y, and the share of a flux imbalance that each side of a segment takes.
+
+    Where a hanging facet faces two subregions, each has its own y and the coarse side their sum.
+    """
+    three = segments.combine(1) == 3
+    coarse = three & (half < 0)
+    share = np.repeat(np.where(three, ~coarse, 0.5), block, axis=1)
+    if not anywhere(segments.comm, three):
+        return Space(segments, block), share
+    slots = Numbering.from_keys(
+        segments.comm,
+        np.tile(segments.indices, 2),
+        np.hstack([three & (half == 1), coarse]),
+        where=np.hstack([segments.indices >= 0, coarse]),
+    )
+    mapped, both = np.flatnonzero(coarse.any(axis=1)), np.tile(np.eye(share.shape[1]), 2)
+    return Space(slots, block, mapped, np.tile(both, (len(mapped), 1, 1))), share
