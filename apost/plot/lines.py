@@ -1,0 +1,136 @@
+"""Meshes and skeletons as lines."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from dolfinx.mesh import Mesh
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+
+from apost.io.sampling import geometry_degree, positions
+from apost.methods import Solution
+from apost.parallel import Array, together
+from apost.plot.figures import axes_or_new
+from apost.plot.view import Plane, View, subdivide
+
+
+def mesh(
+    mesh: Mesh,
+    *,
+    ax: Axes | None = None,
+    color: Any = "black",
+    linewidth: float = 0.3,
+    plane: Plane | None = None,
+) -> Axes:
+    """Draw the edges of cells, alone or over a field. Collective.
+
+    Args:
+        mesh: The mesh.
+        ax: The axes; by default those of a new figure. They are returned.
+        color: The colour of the lines.
+        linewidth: Their width in points.
+        plane: In three dimensions, a slice such as ``("z", 0.5)``; by default the boundary.
+    """
+    if not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must be a dolfinx.mesh.Mesh, not {type(mesh).__name__}.")
+    view = View(mesh, plane)
+    ax = axes_or_new(ax, view.comm)
+    if view.solid:
+        cells, facets = _front(view)
+        around = view.cell.facets[facets][:, [0, 1, 2] if view.cell.is_simplex else [0, 1, 3, 2]]
+        corners = positions(mesh, view.cell.vertices, cells)
+        shapes = view.gather(np.take_along_axis(corners, around[..., None], axis=1))
+    else:
+        shapes = _traces(view, np.zeros((len(view.cells), len(view.cell.facets))))
+    with together(view.comm):
+        view.dress(ax)
+        if view.solid:  # alone, white facets hide those behind them
+            fill = "none" if ax.collections else "white"
+            faces = PolyCollection(list(shapes[..., :2]), fc=fill, ec=color, lw=linewidth)
+            ax.add_collection(faces, autolim=False)
+        else:
+            _draw(ax, shapes, color, linewidth)
+    return ax
+
+
+def skeleton(
+    solution: Solution,
+    *,
+    ax: Axes | None = None,
+    color: Any = "black",
+    linewidth: float = 0.8,
+    plane: Plane | None = None,
+) -> Axes:
+    """Draw the interfaces between subregions, with a dot where a segment ends. Collective.
+
+    Args:
+        solution: A solution by `MHM`.
+        ax, color, linewidth, plane: As for `mesh`. There are no dots on the boundary of a solid.
+    """
+    if not isinstance(solution, Solution):
+        raise TypeError(f"Expected the result of apost.solve, not {type(solution).__name__}.")
+    if (tags := solution.skeleton) is None:
+        raise ValueError(f"A solution by {solution.method!r} has no skeleton. Solve with MHM.")
+    view = View(solution.problem.mesh, plane)
+    ax, facets = axes_or_new(ax, view.comm), view.mesh.topology.index_map(tags.dim)
+    numbers = np.full(facets.size_local + facets.num_ghosts, -1)
+    numbers[tags.indices] = tags.values
+    segments = numbers[view.topology.local_entities(tags.dim)[view.cells]]
+    lines = _outcrops(view, segments >= 0) if view.solid else _traces(view, segments)
+    with together(view.comm):
+        view.dress(ax)
+        _draw(ax, lines, color, linewidth)
+        if len(lines) and not view.solid:
+            ax.plot(*_ends(lines).T, "o", color=color, ms=2.8 * linewidth, mew=0, clip_on=False)
+    return ax
+
+
+def _front(view: View) -> tuple[Array, Array]:
+    """The boundary sides that face the eye. Collective."""
+    cells, facets = np.nonzero(view.topology.boundary)
+    facing = view.facing(cells, facets)
+    return cells[facing], facets[facing]
+
+
+def _traces(view: View, labels: Array) -> Array:
+    """The lines in the picture of the sides whose label is not negative, with it. Collective."""
+    points, simplices = subdivide(view.cell.facet, 1 if geometry_degree(view.mesh) == 1 else 4)
+    pieces = []
+    for on_facet, label in zip(view.cell.embed(points, view.cell.facets), labels.T, strict=True):
+        x = positions(view.mesh, on_facet, view.cells[label >= 0])
+        rows = np.dstack([x, np.broadcast_to(label[label >= 0, None], x.shape[:2])])
+        pieces.append(rows[:, simplices].reshape(-1, simplices.shape[1], 4))
+    shapes = np.concatenate(pieces)
+    return view.gather(view.cut(shapes) if view.sliced else shapes)
+
+
+def _outcrops(view: View, sides: Array) -> Array:
+    """The edges in which these sides meet the front of the boundary. Collective."""
+    holds, front = view.cell.contains(2, 1), np.zeros_like(sides)
+    front[_front(view)] = True
+    cells, edges = np.nonzero(
+        front @ holds & (view.topology.entities(1).combine(sides @ holds) > 0)
+    )
+    corners = positions(view.mesh, view.cell.vertices, cells)
+    ends = view.cell.entities[1][edges]
+    return view.gather(np.take_along_axis(corners, ends[..., None], axis=1))
+
+
+def _ends(lines: Array) -> Array:
+    """The two ends of each straight run of lines that share a label."""
+    points, labels = lines[..., :2].reshape(-1, 2), lines[..., 3].ravel()
+    _, first, run = np.unique(labels, return_index=True, return_inverse=True)
+    ends = []
+    for _ in range(2):  # the farthest from any point of a run is an end; from there, the other
+        order = np.lexsort([-np.linalg.norm(points - points[first][run], axis=1), run])
+        first = order[np.unique(run[order], return_index=True)[1]]
+        ends.append(points[first])
+    return np.concatenate(ends)
+
+
+def _draw(ax: Axes, lines: Array, color: Any, linewidth: float) -> None:
+    """All lines as one path with gaps, which is far quicker than a collection."""
+    gapped = np.pad(lines[..., :2], ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
+    ax.plot(*gapped.reshape(-1, 2).T, color=color, linewidth=linewidth, solid_capstyle="round")
