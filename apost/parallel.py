@@ -51,6 +51,11 @@ def anywhere(comm: MPI.Comm, flags: Any) -> bool:
     return comm.allreduce(bool(np.any(flags)), MPI.LOR)
 
 
+def offset(comm: MPI.Comm, count: int) -> int:
+    """The sum of the counts of the lower ranks."""
+    return sum(comm.allgather(count)[: comm.rank])
+
+
 def unique_rows(keys: Array) -> tuple[Array, Array]:
     """The position of one copy of each distinct row, in sorted order, and each row's number."""
     low = keys.min(axis=0, initial=0)
@@ -139,7 +144,7 @@ class Numbering:
         owner = keys[0] % comm.size if owner is None else np.broadcast_to(owner, where.shape)
         route = Route(comm, owner[where][first])
         distinct, number = unique_rows(route.send(rows[first]))
-        start = comm.scan(len(distinct)) - len(distinct)
+        start = offset(comm, len(distinct))
         indices = np.full(where.shape, -1, np.int64)
         indices[where] = route.reply(number + start)[inverse]
         return cls(comm, indices, len(distinct))
@@ -158,7 +163,7 @@ class Numbering:
         if values.dtype == bool:
             values = values.astype(np.int64)
         limits = np.finfo(float) if values.dtype.kind == "f" else np.iinfo(values.dtype)
-        neutral = {np.add: 0, np.minimum: limits.max, np.maximum: limits.min}[op]
+        neutral = {"add": 0, "minimum": limits.max, "maximum": limits.min}[op.__name__]
         result = np.full((self._length, *tail), neutral, values.dtype)
         _accumulate(op, result, self._local, values)
         _accumulate(op, result, self._shared, self._route.send(result[self.size : -1]))
@@ -175,7 +180,7 @@ class Numbering:
     def select(self, keep: Array) -> Numbering:
         """The numbering of the owned entities in the mask `keep`; other slots become empty."""
         size = int(keep.sum())
-        number = np.where(keep, np.cumsum(keep) - 1 + self.comm.scan(size) - size, -1)
+        number = np.where(keep, np.cumsum(keep) - 1 + offset(self.comm, size), -1)
         return Numbering(self.comm, self.gather(number, empty=-1), size)
 
 
@@ -194,7 +199,7 @@ def components(links: Numbering) -> Array:
     graph = coo_array((np.ones(len(ends[0]), np.int8), ends), shape=(rows + links._length,) * 2)
     count, piece = connected_components(graph, directed=False)
     piece = piece[:rows]
-    label = np.arange(count) + comm.scan(count) - count
+    label = np.arange(count) + offset(comm, count)
     while True:  # each round carries the least label across one more rank boundary
         seen = links.gather(links.reduce(label[piece][:, None], np.minimum))
         lowest = label.copy()

@@ -16,7 +16,7 @@ from apost.estimators.terms import Terms
 from apost.linalg.bases import potential_basis
 from apost.linalg.integrals import AGREEMENT, upper_root
 from apost.mesh.functions import degree_of
-from apost.mesh.quadrature import FACET_RULES, chunks, ladder, sample, settle, size
+from apost.mesh.quadrature import FACET_RULES, chunks, in_turn, ladder, sample, settle, size
 from apost.mesh.reference import ReferenceCell, interpolation, lobatto, reference_cell
 from apost.parallel import Array, Numbering, anywhere, largest
 from apost.problem import Data
@@ -27,11 +27,12 @@ _JUMP = "the Dirichlet data jumps, so no solution has finite energy"
 def dirichlet_term(terms: Terms, potential: fem.Function) -> Array:
     """|K^1/2 grad w| on each cell, for a potential that equals u_D at vertices. Collective."""
     data = terms.data
-    mismatch = _Mismatch(data, potential)
-    if mismatch.jumps(mismatch.at(data.cell.facet.vertices)):
+    mismatch, result = _Mismatch(data, potential), np.zeros(data.num_cells)
+    constant = all(isinstance(part.value, fem.Constant) for part in data.dirichlet)
+    at_vertices = mismatch.on_lattice(2 if constant else FACET_RULES[0])[:, [0, -1]][..., [0, -1]]
+    if mismatch.jumps(at_vertices):
         terms.doubt(_JUMP)
-    result = np.zeros(data.num_cells)
-    if all(isinstance(part.value, fem.Constant) for part in data.dirichlet):
+    if constant:
         return result
 
     holds = data.is_dirichlet @ data.cell.contains(data.cell.dim - 1, 0)
@@ -43,7 +44,7 @@ def dirichlet_term(terms: Terms, potential: fem.Function) -> Array:
     corners = data.cell.facets[:, [0, 1, 2, -1] if data.cell.dim == 3 else [0, 1]]
 
     def evaluate(n: int, pending: Array) -> Array:
-        m = mismatch.at(data.cell.facet.lattice(lobatto(n))).reshape(-1, *[n] * (data.cell.dim - 1))
+        m = mismatch.on_lattice(n)
         energy = np.zeros(len(cells))
         for facet, vertices in enumerate(corners):
             on = facets == facet
@@ -56,7 +57,13 @@ def dirichlet_term(terms: Terms, potential: fem.Function) -> Array:
         return energy[pending]
 
     found = settle(
-        data.comm, evaluate, len(cells), FACET_RULES, rtol=AGREEMENT, floor=floor, slack=100
+        data.comm,
+        in_turn(evaluate),
+        len(cells),
+        FACET_RULES,
+        rtol=AGREEMENT,
+        floor=floor,
+        slack=100,
     )
     result[cells] = upper_root(terms.checked("Dirichlet", found))
     return result
@@ -75,12 +82,14 @@ class _Mismatch:
         )
         self._scale = largest(data.comm, np.abs(potential.x.array))
 
-    def at(self, points: Array) -> Array:
-        values, self.noise = self._data.dirichlet_values(points)
+    def on_lattice(self, n: int) -> Array:
+        """The values on a tensor grid of `n` Lobatto points per axis of each facet."""
         facet, degree = self._data.cell.facet, self._basis.degree
+        points, level = facet.lattice(lobatto(n)), self._nodal[:, :1]
+        values, self.noise = self._data.dirichlet_values(points)
         to_modes = np.linalg.inv(facet.polynomials(degree, self._basis.facet_points))
-        level = self._nodal[:, :1]
-        return (values - level) - (self._nodal - level) @ (facet.polynomials(degree, points) @ to_modes).T
+        table = facet.polynomials(degree, points) @ to_modes
+        return ((values - level) - (self._nodal - level) @ table.T).reshape(-1, *[n] * facet.dim)
 
     def jumps(self, differences: Array) -> bool:
         """Whether two values of u_D that should be one differ by more than round-off."""
@@ -103,8 +112,10 @@ def _upper_metric(data: Data, cells: Array) -> Array:
 
         return sample(data.mesh, metrics, np.vstack([cell.centre, lattice]), cells[rows], digest)
 
-    rules = ladder(4, cell.dim)
-    ratio = settle(data.comm, evaluate, len(cells), rules, rtol=0.02, suspect=data.suspect_K[cells])
+    rules = [4] if data.permeability.constant else ladder(4, cell.dim)
+    ratio = settle(
+        data.comm, in_turn(evaluate), len(cells), rules, rtol=0.02, suspect=data.suspect_K[cells]
+    )
     return centre[:, 0] * (1.04 * ratio.values + 2 * ratio.change)[:, None, None]
 
 

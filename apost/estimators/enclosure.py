@@ -43,8 +43,9 @@ class FlowRate:
         )
         if anywhere(data.comm, own & others):
             raise ValueError(
-                f"The part of {describe(self.where)} touches another Dirichlet part, so the adjoint "
-                "problem has infinite energy and no interval can be proven. Take both parts together."
+                f"The part of {describe(self.where)} touches another Dirichlet part, so the "
+                "adjoint problem has infinite energy and no interval can be proven. "
+                "Take both parts together."
             )
         return problem._adjoint(fem.Constant(data.mesh, 0.0), sides)
 
@@ -54,7 +55,7 @@ class MeanPotential:
     """The mean of u over some cells.
 
     Args:
-        where: A tag in the problem's `cell_tags`, or a marker that holds at all of a cell's vertices.
+        where: A tag in the problem's `cell_tags`, or a marker that holds at a cell's vertices.
     """
 
     where: Where

@@ -86,7 +86,7 @@ def certify(problem: Problem, u_h: fem.Function, lower: bool = False) -> Estimat
     u_h = _checked(data, u_h)
     degree = degree_of(u_h)
     if is_flux(u_h):
-        given, flux = Approximation(u_h, None, None, degree + 2), _as_own_flux(data, u_h)
+        given, flux = Approximation(u_h, None, None, degree + 2, True), _as_own_flux(data, u_h)
     else:
         given, flux = (
             Approximation(u_h, u_h, None, 2),
@@ -115,10 +115,10 @@ def _estimate(
             "source": terms.source(terms.divergence(t)),
             "neumann": terms.neumann(t),
         }
-        return norm(data, sum(found.values())), t, found
+        return norm(data, np.sum(list(found.values()), axis=0)), t, found
 
     best = balance(flux)
-    # A nonconforming method's own flux is cheap rather than close; the patches may do better.
+    # The flux at hand may be cheap rather than close; then the patches may do better.
     improvable = name == "minimize" and given.improvable and best[0] > _MINOR * nonconformity
     if improvable:
         other = balance(equilibrate(data, field, degree_of(given.primary)))

@@ -80,7 +80,7 @@ def _tangential_jumps(data: Data, gamma: Expr, degree: int) -> Array:
         moments = np.zeros((*squares.shape, space.block))
         for sides, g in parts:
             wedge = g[int(i)] * n[int(j)] - g[int(j)] * n[int(i)]
-            found = sample_sides(data.mesh, wedge, points, *np.nonzero(sides), data.geometry.margin)
+            found = sample_sides(data.mesh, wedge, points, np.nonzero(sides), data.geometry.margin)
             moments[sides] = (found.values * found.area) @ tests
         jumps = space.gather(space.scatter(flat(moments))).reshape(moments.shape)
         squares += (jumps**2).sum(axis=2) * np.where(topology.coarse, 4, 1)

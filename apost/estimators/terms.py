@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -10,7 +12,15 @@ from apost.linalg.bases import flux_basis
 from apost.linalg.fields import Field
 from apost.linalg.integrals import AGREEMENT, inner, integrate, norm, round_off, upper_root
 from apost.mesh.functions import degree_of
-from apost.mesh.quadrature import FACET_RULES, Settled, sample_sides, settle, size
+from apost.mesh.quadrature import (
+    FACET_RULES,
+    Settled,
+    is_cellwise_constant,
+    sample_sides,
+    settle,
+    size,
+    stack,
+)
 from apost.parallel import Array, anywhere, total
 from apost.problem import Data
 
@@ -56,10 +66,10 @@ class Terms:
         """The L2 norm of f - div t."""
         data = self.data
         floor = self.floor * data.permeability.least / data.geometry.poincare_constants() ** 2
-        integrand = (data.f - ufl.div(flux)) ** 2
-        return upper_root(
-            self.checked("source", integrate(data, integrand, degree_of(flux) + 2, floor))
-        )
+        exact = is_cellwise_constant(data.f)
+        misfit, degree = data.f - ufl.div(flux), degree_of(flux) + (0 if exact else 2)
+        squares = integrate(data, misfit**2, degree, floor, exact=exact)
+        return upper_root(self.checked("source", squares))
 
     def source(self, divergence: Array) -> Array:
         """C_P / sqrt(c) |f - div t|, given the `divergence`."""
@@ -76,11 +86,8 @@ class Terms:
             cells, facets = np.nonzero(sides)
             coefficients = data.spaces.read(flux, cells)
             leaks = size(np.matvec(trace[facets], coefficients)) > 1e-13 * size(coefficients)
-            if (
-                isinstance(value, fem.Constant)
-                and not value.value
-                and not anywhere(data.comm, leaks)
-            ):
+            no_flow = isinstance(value, fem.Constant) and not value.value
+            if no_flow and not anywhere(data.comm, leaks):
                 continue
             misfit = (value - ufl.dot(flux, ufl.FacetNormal(data.mesh))) ** 2
             result += np.bincount(cells, self._on_sides(misfit, cells, facets), len(result))
@@ -90,10 +97,10 @@ class Terms:
         data = self.data
         factor = data.geometry.trace_constants(cells, facets) ** 2 / data.permeability.least[cells]
 
-        def evaluate(n: int, rows: Array) -> Array:
-            points, weights = data.cell.facet.rule(n)
-            found = sample_sides(data.mesh, misfit, points, cells[rows], facets[rows])
-            return factor[rows] * ((found.values * found.area) @ weights)
+        def evaluate(rules: Sequence[int], rows: Array) -> Array:
+            points, weights = stack(data.cell.facet, rules)
+            found = sample_sides(data.mesh, misfit, points, (cells[rows], facets[rows]))
+            return factor[rows, None] * ((found.values * found.area) @ weights.T)
 
         found = settle(
             data.comm, evaluate, len(cells), FACET_RULES, rtol=AGREEMENT, floor=self.floor[cells]
@@ -102,8 +109,7 @@ class Terms:
 
     def _proven(self, term: Array) -> Array:
         data = self.data
-        if not data.geometry.affine and norm(data, term * data.geometry.unproven()) ** 2 > total(
-            data.comm, self.round_off
-        ):
+        unproven = 0.0 if data.geometry.affine else norm(data, term * data.geometry.unproven())
+        if unproven**2 > total(data.comm, self.round_off):
             self.doubt("some cells are curved or nearly tangled, so not known to be convex")
         return term

@@ -53,7 +53,7 @@ class FluxBasis:
         """From the coefficients of an element that this one contains, to this one's."""
         points, _ = self.cell.rule(self.degree + 2)
         own, theirs = self.tabulate(points), other.tabulate(0, points)[0].mT
-        return np.linalg.lstsq(np.vstack(own), np.vstack(theirs))[0]
+        return np.linalg.lstsq(np.concatenate(own), np.concatenate(theirs))[0]
 
     def lifts(self, trace_degree: int) -> Array:
         """The trace lifts up to this degree, facet by facet, as columns."""

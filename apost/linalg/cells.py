@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -87,7 +88,9 @@ class Table:
 
 def transform(metric: Array, fields: Array) -> Array:
     """The metric times fields (cells, points, dim), point by point."""
-    return sum(metric[..., j] * fields[..., j, None] for j in range(fields.shape[-1]))
+    if metric.shape[1] == 1:
+        return fields @ metric[:, 0]
+    return np.einsum("cqij,cqj->cqi", metric, fields)
 
 
 def apply(matrices: Array, vectors: Array) -> Array:
@@ -104,7 +107,8 @@ def invert(blocks: Array) -> Array:
     operator = PETSc.Mat().createBAIJ(
         count * n, n, csr=(pattern, pattern[:-1], blocks.ravel()), comm=MPI.COMM_SELF
     )
-    inverse = operator.invertBlockDiagonal()
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+        inverse = operator.invertBlockDiagonal()  # petsc4py sets an array's shape in place
     operator.destroy()
     return inverse
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -10,7 +12,7 @@ from ufl.core.expr import Expr
 from apost.linalg.fields import Field
 from apost.mesh.functions import degree_of
 from apost.mesh.geometry import EPSILON
-from apost.mesh.quadrature import Settled, ladder, sample, settle
+from apost.mesh.quadrature import Settled, ladder, sample, settle, stack
 from apost.parallel import Array, largest, total
 from apost.problem import Data
 
@@ -19,7 +21,13 @@ AGREEMENT = 1e-4
 
 
 def integrate(
-    data: Data, integrand: Expr, degree: int, floor: Array | float, *, exact: bool = False
+    data: Data,
+    integrand: Expr,
+    degree: int,
+    floor: Array | float,
+    *,
+    exact: bool = False,
+    verify: bool = True,
 ) -> Settled:
     """The integral over each owned cell. Collective.
 
@@ -29,16 +37,19 @@ def integrate(
         degree: The degree of a factor's leading part.
         floor: The difference between two rules that is too small to matter, per cell.
         exact: Whether the factors are polynomials of that degree where the metric is constant.
+        verify: Whether agreement will be asked for. If not, the rules take longer strides.
     """
     density = integrand * abs(ufl.JacobianDeterminant(data.mesh)) * data.cell.volume
 
-    def evaluate(n: int, cells: Array) -> Array:
-        points, weights = data.cell.rule(n)
-        return sample(data.mesh, density, points, cells, lambda values: values @ weights)
+    def evaluate(rules: Sequence[int], cells: Array) -> Array:
+        points, weights = stack(data.cell, rules)
+        return sample(data.mesh, density, points, cells, lambda values: values @ weights.T)
 
     rules = [degree + 1]
     if not (exact and data.uniform):
         rules = ladder(data.points_per_axis(degree + 1), data.cell.dim)
+    if not verify:
+        rules = rules[:2] + rules[-1:1:-2][::-1]
     suspect = data.suspect_K if exact else data.suspect
     return settle(
         data.comm, evaluate, data.num_cells, rules, rtol=AGREEMENT, floor=floor, suspect=suspect
@@ -58,7 +69,9 @@ def energy_error(data: Data, field: Field, exact: Expr, floor: Array | float) ->
     sigma, gamma = field.expressions(data.K)
     gradient = ufl.grad(exact)
     integrand = ufl.dot(gamma + gradient, sigma + data.K * gradient)
-    return np.sqrt(integrate(data, integrand, field.degree + 2, floor).values.clip(min=0))
+    return np.sqrt(
+        integrate(data, integrand, field.degree + 2, floor, verify=False).values.clip(min=0)
+    )
 
 
 def upper_root(squares: Settled) -> Array:

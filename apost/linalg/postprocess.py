@@ -27,9 +27,12 @@ def broken_potential(
     rule = Quadrature(data, max(degree - cell.is_simplex, field.degree))
     to_nodes = cell.polynomials(degree, basis.nodes)[:, 1:]
     table = Table(rule, basis.gradients(rule.points) @ to_nodes)
-    fit = np.linalg.solve(table.test(table.values.transpose(2, 0, 1)), to_nodes.T)
+    # The metric of a regular simplex makes the fit independent of the order of its vertices.
+    metric = np.eye(cell.dim) - cell.is_simplex / (cell.dim + 1)
+    tests = Table(rule, metric @ table.values)
+    fit = np.linalg.solve(tests.test(table.values.transpose(2, 0, 1)), to_nodes.T)
     aim = field.sampler(data, rule)
-    values = np.concatenate([-table.test(aim(chunk)[1]) @ fit for chunk in rule])
+    values = np.concatenate([-tests.test(aim(chunk)[1]) @ fit for chunk in rule])
     if means is not None:
         points, weights = cell.rule(degree_of(means) + 1)
         values += (data.spaces.values(means, points) @ weights)[:, None]

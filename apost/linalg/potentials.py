@@ -18,7 +18,7 @@ from apost.problem import Data
 def data_load(data: Data, degree: int) -> Array:
     """(f, v) - <g_N, v> on each cell, for the nodal basis of this degree. Collective."""
     basis = potential_basis(data.cell, degree)
-    moments = np.vstack(basis.moments(degree))
+    moments = np.concatenate(basis.moments(degree))
     return data.source(degree) @ basis.modes() - flat(data.neumann_moments(degree)) @ moments
 
 
@@ -79,7 +79,7 @@ class Potentials:
 
 
 class LocalPotentials:
-    """The cell problems for minimising |target + K grad s|^2 / 2 - load(s) from a start. Collective.
+    """The cell problems that minimise |target + K grad s|^2 / 2 - load(s). Collective.
 
     Attributes:
         cells: The systems for the step from `start`, with the cell interiors eliminated.

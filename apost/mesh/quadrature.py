@@ -5,19 +5,21 @@ A rule is named by `n`, its number of points per axis. Every function here is co
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from hashlib import sha1
 from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, jit
 from dolfinx.mesh import Mesh
+from scipy.linalg import block_diag
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
-from apost.mesh.reference import reference_cell
+from apost.mesh.reference import ReferenceCell, reference_cell
 from apost.parallel import Array, anywhere, total
 
 #: The points of this rule lie less than a tenth of a cell apart.
@@ -71,9 +73,20 @@ def may_hide(expression: Expr) -> bool:
 
 def compile_at(mesh: Mesh, expression: Expr, points: Array) -> Callable[[Array], Array]:
     """A function, not collective, from cells to the expression's values at reference points."""
-    flat = np.ascontiguousarray(points.reshape(-1, mesh.topology.dim))
-    # Many ranks or processes may wait for the one that compiles.
-    compiled = fem.Expression(expression, flat, comm=mesh.comm, jit_options={"timeout": 300})
+    points = np.ascontiguousarray(points.reshape(-1, mesh.topology.dim))
+    # FFCx names its cached code after a rounded, shortened print of the points; this is exact.
+    flags = [
+        *jit.get_options()["cffi_extra_compile_args"],
+        f"-DPOINTS_{sha1(points.data).hexdigest()}",
+    ]
+    compiled = fem.Expression(
+        expression,
+        points,
+        comm=mesh.comm,
+        # By default FFCx rounds table entries within 1e-6 of one, or 1e-9 of zero.
+        form_compiler_options={"table_rtol": 1e-13, "table_atol": 1e-13},
+        jit_options={"cffi_extra_compile_args": flags, "timeout": 60},
+    )
     return lambda cells: compiled.eval(mesh, cells)
 
 
@@ -100,13 +113,13 @@ class SideValues(NamedTuple):
 
 
 def sample_sides(
-    mesh: Mesh, expression: Expr, points: Array, cells: Array, facets: Array, margin: float = 0.0
+    mesh: Mesh, expression: Expr, points: Array, sides: tuple[Array, ...], margin: float = 0.0
 ) -> SideValues:
     """A scalar, which may hold the `FacetNormal`, at points of the reference facet.
 
-    The points are moved by the share `margin` towards the cell's centre.
+    `sides` holds their cells and their facets. The points are moved by the share `margin` towards the cell's centre.
     """
-    cell = reference_cell(mesh.topology.cell_name())
+    cell, (cells, facets) = reference_cell(mesh.topology.cell_name()), sides
     normal = fem.Constant(mesh, np.zeros(cell.dim))
     area = abs(ufl.JacobianDeterminant(mesh)) * ufl.JacobianInverse(mesh).T * normal
     size = ufl.sqrt(ufl.dot(area, area))
@@ -126,8 +139,18 @@ def sample_sides(
 
 def ladder(n: int, dim: int) -> list[int]:
     """The rules to try in turn, from `n` on."""
-    cheap = [n, n + 1, n + 4] if n + 6 < PROBE else [n, n + 1]
-    return cheap + [m for m in (PROBE, *_FINEST[dim]) if m > cheap[-1]]
+    return [n, n + 1] + [m for m in (9, PROBE, *_FINEST[dim]) if m > n + 2 or m == PROBE > n + 1]
+
+
+def stack(cell: ReferenceCell, rules: Sequence[int]) -> tuple[Array, Array]:
+    """The points of several rules, to be compiled as one, and a row of weights for each rule."""
+    points, weights = zip(*map(cell.rule, rules), strict=True)
+    return np.vstack(points), block_diag(*weights)
+
+
+def in_turn(evaluate: Callable[[int, Array], Array]) -> Callable[[Sequence[int], Array], Array]:
+    """What `settle` takes, from a function that evaluates one rule at a time."""
+    return lambda rules, items: np.stack([evaluate(n, items) for n in rules], axis=1)
 
 
 def size(rows: Array) -> Array:
@@ -145,7 +168,7 @@ class Settled(NamedTuple):
 
 def settle(
     comm: MPI.Comm,
-    evaluate: Callable[[int, Array], Array],
+    evaluate: Callable[[Sequence[int], Array], Array],
     count: int,
     rules: list[int],
     *,
@@ -158,7 +181,7 @@ def settle(
 
     Args:
         comm: The communicator.
-        evaluate: Maps a rule and item numbers to one row of values per item.
+        evaluate: Maps some rules and item numbers to values of shape (items, rules, ...).
         count: The number of items on this rank.
         rules: The rules to try. A single rule is taken to be exact.
         rtol: The change allowed, relative to the item's values plus their mean over all items.
@@ -167,16 +190,15 @@ def settle(
         slack: When the rules run out, the changes may add up to this many tolerances.
     """
     pending = np.arange(count, dtype=np.int32)
-    values, change = evaluate(rules[0], pending), np.zeros(count)
+    first = evaluate(rules[:2], pending)
+    values, change = first[:, 0].copy(), np.zeros(count)
     for n in rules[1:]:
-        finer = evaluate(n, pending)
+        finer = (first if n == rules[1] else evaluate([n], pending))[:, -1]
         change[pending], values[pending] = size(finer - values[pending]), finer
         sizes = size(values)
         tolerance = rtol * (sizes + total(comm, sizes) / max(total(comm, count), 1)) + floor
         pending = pending[((change > tolerance) | (suspect & (n < PROBE)))[pending]]
         if not anywhere(comm, len(pending)):
-            break
-    else:
-        if len(rules) > 1:
-            return Settled(values, change, total(comm, change) <= slack * total(comm, tolerance))
-    return Settled(values, change, True)
+            return Settled(values, change, True)
+    agreed = len(rules) == 1 or total(comm, change) <= slack * total(comm, tolerance)
+    return Settled(values, change, agreed)

@@ -45,7 +45,7 @@ class ReferenceCell:
     def embed(self, points: Array, corners: Array) -> Array:
         """Map points of an entity's own reference cell to the entities with these vertices."""
         x = self.vertices[corners]
-        return x[..., :1, :] + points @ (x[..., 1 : 1 + points.shape[1], :] - x[..., :1, :])
+        return x[..., :1, :] + points @ (x[..., 1 : 1 + points.shape[-1], :] - x[..., :1, :])
 
     def inside(self, points: Array, margin: float) -> Array:
         """The points, moved by this share of the way to the centre."""

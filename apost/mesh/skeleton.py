@@ -62,7 +62,7 @@ class Skeleton:
         topology = self._topology
         if anywhere(self._comm, (topology.half >= 0) & ~on_skeleton):
             raise ValueError(
-                "A subregion has hanging nodes inside. They may only lie between subregions."
+                "A subregion has hanging nodes inside; they must lie between subregions."
             )
         inner = np.where(on_skeleton, -1, topology.links.indices)
         labels = components(Numbering(self._comm, inner, topology.links.size))

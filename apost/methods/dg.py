@@ -75,7 +75,7 @@ class DG(Method):
         tested = penalty[..., None, None] * jump - self.theta * mean
         size, once = stiffness.shape[1], (number > other) & ~data.is_neumann
 
-        neumann = flat(data.neumann_moments(degree)) @ np.vstack(trace)
+        neumann = flat(data.neumann_moments(degree)) @ np.concatenate(trace)
         load = data.source(degree) - neumann + np.vecmat(given, tested).sum(axis=1)[:, :size]
         matrices = [np.pad(stiffness, ((0, 0), (0, size), (0, size)))]
         matrices.append(tested[once].mT @ jump[once] - jump[once].mT @ mean[once])
@@ -120,7 +120,7 @@ class DG(Method):
         normal = tests.T @ np.vecmat(conormal, gradients)
 
         sides, n = np.nonzero(np.ones_like(data.is_neumann)), ufl.FacetNormal(data.mesh)
-        found = sample_sides(data.mesh, ufl.dot(data.K * n, n), points, *sides, margin)
+        found = sample_sides(data.mesh, ufl.dot(data.K * n, n), points, sides, margin)
         delta, area = ((x @ weights).reshape(normal.shape[:2]) for x in found[:2])
         gamma = 1 / links.combine(1 / delta)
         weight = gamma / delta

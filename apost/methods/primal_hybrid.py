@@ -61,7 +61,7 @@ class PrimalHybrid(Method):
 def _stable(cell: ReferenceCell, trace_degree: int, degree: int) -> bool:
     if degree <= trace_degree:
         return False
-    moments = np.vstack(potential_basis(cell, degree).moments(trace_degree))
+    moments = np.concatenate(potential_basis(cell, degree).moments(trace_degree))
     return np.linalg.matrix_rank(moments, rtol=1e-9) == len(moments)
 
 
@@ -70,7 +70,7 @@ def solve_broken(
 ) -> tuple[Array, Traces]:
     """The potential, in orthonormal polynomials, and the traces. Collective."""
     basis = potential_basis(data.cell, degree)
-    moments = np.vstack(basis.moments(trace_degree))
+    moments = np.concatenate(basis.moments(trace_degree))
     # Functions with one unit facet moment each, then those with none.
     split = np.hstack([np.linalg.pinv(moments), null_space(moments)])
     modes = basis.modes() @ split

@@ -39,7 +39,7 @@ def locate_sides(topology: Topology, tags: MeshTags | None, where: Where) -> Arr
         found = topology.boundary.copy()
         found[cells, facets] = _marked(topology, where, topology.mesh.geometry.x[nodes])
     else:
-        found = topology.tagged(tags, _known(topology, tags, where, "facet_tags"))
+        found = topology.tagged(*_known(topology, tags, where, "facet_tags"))
         if anywhere(topology.comm, found & ~topology.boundary):
             raise ValueError(
                 f"The facets of {describe(where)} lie inside the domain, in whole or in part. "
@@ -60,7 +60,7 @@ def locate_cells(topology: Topology, tags: MeshTags | None, where: Where) -> Arr
         nodes = geometry.dofmaps[0][: topology.num_cells, : len(topology.cell.vertices)]
         found = _marked(topology, where, geometry.x[nodes])
     else:
-        values = _known(topology, tags, where, "cell_tags")
+        tags, values = _known(topology, tags, where, "cell_tags")
         found = np.isin(np.arange(topology.num_cells), tags.indices[np.isin(tags.values, values)])
     if not anywhere(topology.comm, found):
         raise ValueError(
@@ -81,7 +81,9 @@ def _marked(topology: Topology, marker: Callable[[Array], Any], x: Array) -> Arr
     return np.broadcast_to(flags, points.shape[1:]).reshape(x.shape[:2]).all(axis=1)
 
 
-def _known(topology: Topology, tags: MeshTags | None, where: Any, name: str) -> tuple[int, ...]:
+def _known(
+    topology: Topology, tags: MeshTags | None, where: Any, name: str
+) -> tuple[MeshTags, tuple[int, ...]]:
     values = tuple(where) if isinstance(where, tuple | list) else (where,)
     if not all(isinstance(value, Integral) for value in values):
         raise TypeError(f"Expected an integer tag or a marker x -> bool, not {where!r}.")
@@ -91,4 +93,4 @@ def _known(topology: Topology, tags: MeshTags | None, where: Any, name: str) -> 
     for value in values:
         if value not in present:
             raise ValueError(f"Unknown tag {value}: {name} holds {sorted(present)}.")
-    return values
+    return tags, values

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 
 import numpy as np
@@ -23,6 +23,7 @@ from apost.mesh.quadrature import (
     sample_sides,
     settle,
     size,
+    stack,
 )
 from apost.mesh.topology import Topology
 from apost.parallel import Array, anywhere, largest, together, total
@@ -116,7 +117,7 @@ class Data:
                 values[rows] = value.value
             else:
                 values[rows], _, nearby[rows] = sample_sides(
-                    self.mesh, value, points, *np.nonzero(sides)
+                    self.mesh, value, points, np.nonzero(sides)
                 )
         self._check_finite("u_D", values, np.nonzero(self.is_dirichlet)[0])
         return values, self.geometry.noise * nearby + EPSILON * size(values)
@@ -151,14 +152,17 @@ class Data:
     def _source(self, degree: int) -> Settled:
         density = self.f * abs(ufl.JacobianDeterminant(self.mesh)) * self.cell.volume
 
-        def evaluate(n: int, cells: Array) -> Array:
-            points, weights = self.cell.rule(n)
-            table = weights[:, None] * self.cell.polynomials(degree, points)
-            return sample(self.mesh, density, points, cells, lambda values: values @ table)
+        def evaluate(rules: Sequence[int], cells: Array) -> Array:
+            points, weights = stack(self.cell, rules)
+            table = weights[..., None] * self.cell.polynomials(degree, points)
+            return sample(
+                self.mesh, density, points, cells, partial(np.tensordot, b=table, axes=(1, 1))
+            )
 
-        rules = ladder(self.points_per_axis(degree + 3), self.cell.dim)
+        # An even start lets neighbouring degrees share their compiled expressions.
+        rules = ladder(self.points_per_axis(2 * (degree // 2) + 4), self.cell.dim)
         if is_cellwise_constant(self.f):
-            rules = [degree + (1 if self.geometry.affine else 3)]
+            rules = rules[:1]
         return settle(
             self.comm, evaluate, self.num_cells, rules,
             rtol=self._rtol, floor=self._source_floor, suspect=self.suspect, slack=1e3,
@@ -181,12 +185,13 @@ class Data:
         facet, (cells, facets) = self.cell.facet, np.nonzero(part.sides)
         floor = np.zeros(len(cells))
 
-        def evaluate(n: int, rows: Array) -> Array:
-            points, weights = facet.rule(n)
-            found = sample_sides(self.mesh, part.value, points, cells[rows], facets[rows])
-            measure = weights * (found.area if weighted else 1)
-            floor[rows] = 100 * self.geometry.noise * found.nearby * measure.sum(axis=-1)
-            return (found.values * measure) @ facet.polynomials(degree, points)
+        def evaluate(rules: Sequence[int], rows: Array) -> Array:
+            points, weights = stack(facet, rules)
+            found = sample_sides(self.mesh, part.value, points, (cells[rows], facets[rows]))
+            area = found.area if weighted else np.ones_like(found.area)
+            floor[rows] = 100 * self.geometry.noise * found.nearby * (area @ weights[0])
+            table = weights[..., None] * facet.polynomials(degree, points)
+            return np.tensordot(found.values * area, table, axes=(1, 1))
 
         return settle(
             self.comm, evaluate, len(cells), FACET_RULES, rtol=self._rtol, floor=floor, slack=1e3
@@ -196,14 +201,12 @@ class Data:
         """The cells on which a dense rule sees more of the expression than a sparse one."""
         if not may_hide(expression):
             return np.zeros(self.num_cells, bool)
-
-        def mean(n: int) -> Array:
-            points, weights = self.cell.rule(n)
-            digest = partial(np.tensordot, b=weights, axes=(1, 0))
-            return sample(self.mesh, expression, points, self.cells, digest)
-
+        points, weights = stack(self.cell, (7, PROBE))
         with np.errstate(invalid="ignore"):
-            sparse, dense = mean(7), mean(PROBE)
+            digest = partial(np.tensordot, b=weights, axes=(1, 1))
+            sparse, dense = np.moveaxis(
+                sample(self.mesh, expression, points, self.cells, digest), -1, 0
+            )
             return size(dense - sparse) > self._rtol * size(dense) + floor
 
     def _imbalance(self) -> float:
@@ -213,9 +216,8 @@ class Data:
         produced, lost = (total(self.comm, x.values[:, 0]) for x in (source, outflow))
         scale = sum(total(self.comm, size(x.values)) for x in (source, outflow))
         unsure = sum(total(self.comm, x.change) for x in (source, outflow))
-        if abs(produced - lost) > 10 * (
-            self._rtol * scale + unsure + total(self.comm, self._source_floor)
-        ):
+        unsure += self._rtol * scale + total(self.comm, self._source_floor)
+        if abs(produced - lost) > 10 * unsure:
             raise ValueError(
                 f"With no Dirichlet part the sources must match the boundary flux, but f gives "
                 f"{produced:.9g} and the outflow is {lost:.9g}: an imbalance of "

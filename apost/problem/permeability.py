@@ -6,7 +6,7 @@ import numpy as np
 from ufl.core.expr import Expr
 
 from apost.mesh.geometry import Geometry
-from apost.mesh.quadrature import is_cellwise_constant, ladder, sample, settle
+from apost.mesh.quadrature import in_turn, is_cellwise_constant, ladder, sample, settle
 from apost.mesh.reference import lobatto
 from apost.mesh.topology import Topology
 from apost.parallel import Array, anywhere, together
@@ -31,11 +31,8 @@ class Permeability:
         least, varies = np.full(count, np.inf), np.zeros(count, bool)
 
         def evaluate(n: int, cells: Array) -> Array:
-            points = (
-                cell.centre[None]
-                if n == 1
-                else cell.inside(cell.lattice(lobatto(n)), geometry.margin)
-            )
+            points = cell.centre if n == 1 else cell.lattice(lobatto(n))
+            points = cell.inside(np.atleast_2d(points), geometry.margin)
             low, high, spread = sample(topology.mesh, K, points, cells, _eigenvalues).T
             with together(comm):
                 if not np.all(low > 0):
@@ -49,7 +46,9 @@ class Permeability:
             return np.log(low)
 
         rules = [1] if is_cellwise_constant(K) else ladder(4, cell.dim)
-        found = settle(comm, evaluate, count, rules, rtol=0, floor=_AGREEMENT, suspect=suspect)
+        found = settle(
+            comm, in_turn(evaluate), count, rules, rtol=0, floor=_AGREEMENT, suspect=suspect
+        )
         self.least = least * np.exp(-2 * found.change - 2 * _AGREEMENT * varies)
         self.constant = not anywhere(comm, varies)
         self.agreed = not anywhere(comm, found.change > 10 * _AGREEMENT)

@@ -47,7 +47,7 @@ class Problem:
         cell_tags: The tags that `MeanPotential` refers to.
 
     Attributes:
-        dirichlet, neumann: ``{where: UFL value}``; the key None stands for the rest of the boundary.
+        dirichlet, neumann: ``{where: UFL value}``; the key None stands for the remaining boundary.
     """
 
     def __init__(
@@ -108,7 +108,7 @@ class Problem:
         )
 
     def _adjoint(self, f: Expr, unit: Array) -> Problem:
-        """The problem with source `f`, u = 1 on the sides `unit`, and zero boundary data elsewhere."""
+        """The problem with source `f`, u = 1 on the sides `unit`, and no other boundary data."""
         data, other = self._sample(), copy(self)
         zero, one = fem.Constant(self.mesh, 0.0), fem.Constant(self.mesh, 1.0)
         dirichlet = [Part(unit, one), Part(data.is_dirichlet & ~unit, zero)]
@@ -172,9 +172,10 @@ def _check_connected(data: Data) -> None:
     floating = Numbering.from_keys(data.comm, labels).combine(data.is_dirichlet.any(axis=1)) == 0
     with together(data.comm):
         if floating.any():
+            place = data.geometry.place(floating.argmax())
             raise ValueError(
-                f"The mesh is disconnected, and its piece at {data.geometry.place(floating.argmax())} "
-                "has no Dirichlet facet. Remove that piece, or give it a Dirichlet condition."
+                f"The mesh is disconnected, and its piece at {place} has no Dirichlet facet. "
+                "Remove that piece, or give it a Dirichlet condition."
             )
 
 

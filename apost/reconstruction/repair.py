@@ -48,7 +48,7 @@ def repair(data: Data, flux: fem.Function, conditions: Conditions, estimate: flo
     source = conditions.source[:, 0] - outflow.sum(axis=1)
     neumann = (conditions.neumann[..., 0] - outflow) * data.is_neumann
     if not anywhere(
-        data.comm, np.abs(np.column_stack([source, neumann, fix])).T > _ROUND_OFF * scale
+        data.comm, _ROUND_OFF * scale < np.abs(np.column_stack([source, neumann, fix])).T
     ):
         return flux
 

@@ -1,0 +1,50 @@
+"""Intervals hold the true value, and shrink like the product of two errors."""
+
+import pytest
+import ufl
+from support import box, general, integral, left, right, top
+
+import apost
+
+
+def upstream(x):
+    return x[0] < 0.5 + 1e-9
+
+
+@pytest.mark.parametrize(
+    "method",
+    [apost.Mixed(1, 1), apost.MHM((2, 2), 1, 1, skeleton_level=9), apost.Lagrange(2)],
+    ids=str,
+)
+def test_intervals(method):
+    widths = []
+    for n in (4, 8):
+        base, u = general(box("quadrilateral", n, distort=0.1, seed=6))
+        problem = apost.Problem(base.mesh, base.K, base.f, {left: u, right: u}, base.neumann)
+        closed = apost.Problem(base.mesh, base.K, base.f, neumann=base.neumann)
+        x = ufl.SpatialCoordinate(base.mesh)
+        flow = integral(ufl.conditional(x[0] < 1e-9, base.neumann[None], 0) * ufl.ds(degree=14))
+        mean = integral(ufl.conditional(x[0] < 0.5, 2 * u, 0) * ufl.dx(degree=14))
+        for stated, quantity, true in [
+            (problem, apost.FlowRate(left), flow),
+            (problem, apost.MeanPotential(upstream), mean),
+            (closed, apost.MeanPotential(upstream), mean - integral(u * ufl.dx(degree=14))),
+        ]:
+            interval = apost.enclose(apost.solve(stated, method), quantity)
+            assert interval.guaranteed and interval.lower <= true <= interval.upper
+            widths.append(interval.upper - interval.lower)
+    assert all(fine < coarse / 6 for coarse, fine in zip(widths[:3], widths[3:], strict=True))
+
+
+def test_an_exact_solution_gets_a_tight_interval():
+    problem = apost.Problem(box("quadrilateral", 4), 3.0, dirichlet={left: 1.0, right: 0.0})
+    interval = apost.enclose(apost.solve(problem, apost.Mixed(1, 1)), apost.FlowRate(right))
+    assert 3 - 1e-10 < interval.lower <= 3 <= interval.upper < 3 + 1e-10
+
+
+def test_flow_rates_that_cannot_be_enclosed():
+    solution = apost.solve(general(box("quadrilateral", 4, distort=0.1))[0], apost.Mixed(1, 1))
+    with pytest.raises(ValueError, match="infinite energy"):
+        apost.enclose(solution, apost.FlowRate(top))
+    with pytest.raises(ValueError, match="Neumann"):
+        apost.enclose(solution, apost.FlowRate(right))
