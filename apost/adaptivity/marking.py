@@ -41,6 +41,8 @@ class Maximum:
 class Doerfler:
     """Marks the fewest cells that hold the share `theta` of the squared indicators, and their ties.
 
+    On a skeleton it marks the subregions that hold this share for the fewest new unknowns.
+
     Args:
         theta: From 0, which marks the largest indicator, to 1.
     """
@@ -52,9 +54,15 @@ class Doerfler:
 
     def __call__(self, indicators: fem.Function) -> Array:
         """The mask of the marked cells among the owned ones. Collective."""
+        return self._cheapest(indicators, 1.0)
+
+    def _cheapest(self, indicators: fem.Function, costs: Array | float) -> Array:
+        """Take cells in the order of their squared indicators per cost. Collective."""
         comm, values = indicators.function_space.mesh.comm, _relative(indicators)
-        ascending = np.sort(values)
-        below = np.append(0, np.cumsum(ascending**2))
+        merits = values / np.sqrt(costs)
+        merits /= largest(comm, merits) or 1
+        order = np.argsort(merits)
+        ascending, below = merits[order], np.append(0, np.cumsum(values[order] ** 2))
         # Leave out as much as may be left, by bisection on the threshold's logarithm.
         spare = (1 - self.theta) * total(comm, below[-1]) / _TIE
         low, high = np.log(np.finfo(float).tiny), 0.0
@@ -64,7 +72,7 @@ class Doerfler:
                 low = middle
             else:
                 high = middle
-        return values > _TIE * np.exp(low)
+        return merits > _TIE * np.exp(low)
 
 
 def cell_values(indicators: fem.Function) -> Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,8 @@ from apost.problem import Problem
 _SMALLEST = 1e-10
 #: Nor is one this much smaller than the largest cell, lest powers of its size underflow.
 _DEEPEST = 1e-30
+#: At this level any skeleton is down to single facets.
+_LEVELS = 64
 
 
 def refine_skeleton(
@@ -47,6 +50,10 @@ def refine_skeleton(
     regions = refinement.skeleton.regions
     sums = np.sqrt(regions.combine(_on_mesh(solution, indicators) ** 2))
     first = numbers == regions.combine(numbers, np.minimum)
+    marking = marking or Doerfler()
+    if isinstance(marking, Doerfler):  # each level multiplies the segments around a subregion
+        halvings = (solution.problem._topology.dim - 1) * refinement.levels.clip(max=_LEVELS)
+        marking = partial(marking._cheapest, costs=2.0**halvings)
     marked = _mark(solution, sums * first, refinement.refinable, marking)
     return None if marked is None else refinement.refine(marked)
 
@@ -58,10 +65,10 @@ def _on_mesh(solution: Solution, indicators: fem.Function) -> Array:
     return values
 
 
-def _mark(solution: Solution, values: Array, able: Array, marking: Marking | None) -> Array | None:
+def _mark(solution: Solution, values: Array, able: Array, marking: Marking) -> Array | None:
     """The mask of the marked cells among those `able` to be refined; None if there are none."""
     data = solution.problem._sample()
-    chosen = (marking or Doerfler())(data.spaces.cellwise(values * able, "indicators"))
+    chosen = marking(data.spaces.cellwise(values * able, "indicators"))
     with together(data.comm):
         marked = as_mask(chosen, data.num_cells) & able
     return marked if anywhere(data.comm, marked) else None
@@ -115,7 +122,7 @@ class _MeshStrategy(Strategy):
             own = problem._topology.cell_numbers
             ids = own if self._ids is None else transfer._inherit(self._ids[:, None])[:, 0]
             # A skeleton that stayed as it is would soon limit the accuracy.
-            level = min(method.skeleton_level + 1, 64)
+            level = min(method.skeleton_level + 1, _LEVELS)
             subregions = problem._sample().spaces.cellwise(ids, "subregions")
             method = replace(method, subregions=subregions, skeleton_level=level)
         solution = solve(problem, method, previous._options)
@@ -131,7 +138,7 @@ class CellStrategy(_MeshStrategy):
     def __init__(self, problem: Problem, method: Method, marking: Marking | None) -> None:
         check_refinable(problem.mesh)
         super().__init__(problem, method)
-        self._marking = marking
+        self._marking = marking or Doerfler()
         if problem._topology.cell.is_simplex:
             return
         if isinstance(method, DG):
