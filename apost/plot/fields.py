@@ -130,8 +130,15 @@ def _paint(ax: Axes, view: View, shapes: Array, rgba: Array) -> None:
         normals = np.cross(shapes[:, 1, :3] - shapes[:, 0, :3], shapes[:, 2, :3] - shapes[:, 0, :3])
         light = np.abs(normals @ [-0.25, 0.75, 0.61]) / np.linalg.norm(normals, axis=1)
         rgba[..., :3] *= (0.72 + 0.28 * light.clip(max=1))[:, None, None]
+    # Matplotlib widens each triangle by half a pixel, which turns a sliver into a long needle.
+    # So slivers lie beneath their neighbours, and those too thin to be seen are left out.
+    edges = (shapes[:, :, :2] - shapes[:, [1, 2, 0], :2]) / view.size
+    area, longest = np.abs(np.linalg.det(edges[:, :2])), np.linalg.norm(edges, axis=2).max(axis=1)
+    order = np.flatnonzero(area > longest * np.minimum(1e-5, 1e-3 * longest))
+    if not view.solid:
+        order = order[np.argsort(area[order] / longest[order] ** 2)]
     x, y = shapes[..., :2].reshape(-1, 2).T
-    triangles = Triangulation(x, y, np.arange(len(x)).reshape(-1, 3))
+    triangles = Triangulation(x, y, 3 * order[:, None] + np.arange(3))
     picture = TriMesh(triangles, facecolors=rgba.reshape(-1, 4), rasterized=True)
     ax.add_collection(picture, autolim=False)
 

@@ -1,0 +1,32 @@
+"""The case that ``apost example`` runs."""
+
+from __future__ import annotations
+
+from importlib.resources import files
+from pathlib import Path
+
+from mpi4py import MPI
+
+from apost.cases import channels
+from apost.io.atomic import write_text
+from apost.parallel import together
+
+
+def write_example(folder: Path, comm: MPI.Comm) -> Path:
+    """Write the case and its data, but never over other contents; return its path. Collective."""
+    rows = (" ".join(f"{k:.4g}" for k in row) for row in channels().T)
+    title = "# A synthetic permeability: one row for each y, one column for each x."
+    contents = {
+        folder / "case.toml": files("apost.examples").joinpath("case.toml").read_text("utf-8"),
+        folder / "permeability.txt": "\n".join([title, *rows, ""]),
+    }
+    with together(comm):
+        for path, text in contents.items():
+            if comm.rank == 0 and path.exists() and path.read_bytes() != text.encode():
+                raise ValueError(
+                    f"{path} differs from the example's, so it is left as it is. Run it with "
+                    f"`apost run {folder / 'case.toml'}`, or name another folder."
+                )
+    for path, text in contents.items():
+        write_text(comm, path, text)
+    return folder / "case.toml"
