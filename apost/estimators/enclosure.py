@@ -149,4 +149,4 @@ def _round_off(one: Estimate, other: Estimate) -> float:
     data = one._terms.data
     flow = np.abs(flux_moments(data, one.flux)[..., 0]).sum(axis=1)
     level = np.abs(data.spaces.read(other.potential)).max(axis=1)
-    return (1e-14 + data.geometry.noise * 1e-2) * total(data.comm, flow * level)
+    return (1e-14 + data.geometry.noise) * total(data.comm, flow * level)
