@@ -145,7 +145,7 @@ def checkerboard(
 def channels(shape: tuple[int, int] = (208, 48), seed: int = 36) -> Array:
     """A synthetic permeability: winding channels along the first axis in a tight matrix.
 
-    It is lognormal about 300 in the channels and about 0.3 between them. It is not collective.
+    It is lognormal about 200 in the channels and about 2 between them. It is not collective.
     """
     rng = np.random.default_rng(seed)
 
@@ -159,7 +159,7 @@ def channels(shape: tuple[int, int] = (208, 48), seed: int = 36) -> Array:
         course = centre + 0.12 * noise(shape[:1], shape[0] / 24)
         width = 0.04 + 0.015 * noise(shape[:1], shape[0] / 40)
         inside |= np.abs(across - course[:, None]) < width[:, None]
-    return 10 ** (np.where(inside, 2.5, -0.5) + np.where(inside, 0.4, 0.8) * noise(shape, 1.2))
+    return 10 ** (np.where(inside, 2.3, 0.3) + np.where(inside, 0.3, 0.5) * noise(shape, 1.5))
 
 
 def reservoir(permeability: Array, comm: MPI.Comm = _WORLD) -> Problem:

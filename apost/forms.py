@@ -47,9 +47,9 @@ def interior_penalty(
 
     inner = -dot(mean(u), jump(v, n)) - theta * dot(mean(v), jump(u, n))
     outer = -dot(K * grad(u), n) * v - theta * dot(K * grad(v), n) * u
-    return inner + avg(ufl.as_ufl(penalty)) * gamma * jump(u) * jump(
-        v
-    ), outer + penalty * delta * u * v
+    inner += avg(ufl.as_ufl(penalty)) * gamma * jump(u) * jump(v)
+    outer += penalty * delta * u * v
+    return inner, outer
 
 
 def metrics(K: Expr, mesh: ufl.Mesh) -> Expr:

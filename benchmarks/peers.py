@@ -74,8 +74,9 @@ def pymhm_reservoir(permeability):
     sealed = {int(f): 0.0 for f in macro.boundary_faces if ends[f, 0, 1] == ends[f, 1, 1]}
 
     def run():
+        field = CartesianCellField(permeability, (1.0, 1.0))
         found = solve_darcy_tensor_rt(
-            macro, degree=1, enrichment=3, permeability=CartesianCellField(permeability, (1.0, 1.0)),
+            macro, degree=1, enrichment=3, permeability=field,
             dirichlet=lambda x: x[:, 0] / nx, neumann=sealed, local_refinement=16,
         )  # fmt: skip
         points = np.array([[0.0, 0.5]])  # the flux is linear along a facet
@@ -118,8 +119,8 @@ def dolfinx_primal_hybrid(mesh, f, exact, degree, enrich):
         a = forms.stiffness(1, u, v) * ufl.dx(mesh) + tie * ds(0) - tie * ds(1)
         L = [f * v * ufl.dx(mesh), ufl.ZeroBaseForm((mu,))]
         u_h, _ = LinearProblem(
-            ufl.extract_blocks(a), L, kind="mpi", entity_maps=[to_mesh], petsc_options_prefix="hybrid_",
-            petsc_options=MUMPS | {"mat_mumps_icntl_14": 100},
+            ufl.extract_blocks(a), L, kind="mpi", entity_maps=[to_mesh],
+            petsc_options_prefix="hybrid_", petsc_options=MUMPS | {"mat_mumps_icntl_14": 100},
         ).solve()  # fmt: skip
         return energy_error(u_h, exact)
 

@@ -85,9 +85,8 @@ CASES = {
 
 def verdict(name, value, limit, at_least=False):
     met = value >= limit if at_least else value <= limit
-    print(
-        f"  {name:32} {value:7.3f}   target {'>=' if at_least else '<='} {limit}: {'met' if met else 'MISSED'}"
-    )
+    target = f"{'>=' if at_least else '<='} {limit}"
+    print(f"  {name:32} {value:7.3f}   target {target}: {'met' if met else 'MISSED'}")
 
 
 def compare(set_up, targets):

@@ -28,7 +28,7 @@ for seed in range(args.first, args.first + args.cases):
         if not estimate.lower_bound <= error <= estimate.bound:
             violations += 1
             show(f"VIOLATION, {name}: {estimate.lower_bound} <= {error} <= {estimate.bound}")
-    if (seed + 1) % 100 == 0:
+    if (seed + 1) % 50 == 0:
         show(f"seed {seed}: {len(ratios)} guaranteed, {violations} violations")
 
 lower, upper = np.transpose(ratios)

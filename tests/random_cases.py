@@ -66,14 +66,14 @@ def problem(rng, cell, feature, varying):
             ufl.dot(constant(direction / np.linalg.norm(direction) * 2 * np.pi / length), x) + 1
         )
 
-    if varying:
-        K *= 1 + constant(rng.uniform(0, 0.9)) * wave(10 ** rng.uniform(-0.5, 1) / n)
+    K *= 1 + constant(varying * rng.uniform(0, 0.9)) * wave(10 ** rng.uniform(-0.5, 1) / n)
     offset = x - constant(rng.uniform(0, 1, dim))
-    shape = {
-        "wave": lambda: wave(detail),
-        "bump": lambda: ufl.exp(-ufl.dot(offset, offset) / constant(detail / 3) ** 2),
-        "kink": lambda: abs(offset[1]) * offset[1] ** 2,
-    }[feature]()
+    shapes = {
+        "wave": wave(detail),
+        "bump": ufl.exp(-ufl.dot(offset, offset) / constant(detail / 3) ** 2),
+        "kink": abs(offset[1]) * offset[1] ** 2,
+    }
+    shape = sum(constant(name == feature) * value for name, value in shapes.items())
     # The gradient vanishes where K jumps, so the flux is continuous there.
     u = constant(rng.normal()) + (x[0] - 0.5) ** 2 * (
         constant(10 ** rng.uniform(-3, 1)) * shape + x[1]
@@ -88,10 +88,14 @@ def problem(rng, cell, feature, varying):
     return apost.Problem(mesh, K, ufl.div(flux), dirichlet, ufl.dot(flux, ufl.FacetNormal(mesh))), u
 
 
-def trial(seed, cells, candidates, features=FEATURES, varying=(False, True)):
+def trial(seed, cells, candidates):
     """One case: its description, its `Estimate` and its error."""
     rng = np.random.default_rng(seed)
-    cell, feature, varies = (str(rng.choice(cells)), str(rng.choice(features)), rng.choice(varying))
+    cell, feature, varies = (
+        str(rng.choice(cells)),
+        str(rng.choice(FEATURES, p=[0.45, 0.45, 0.1])),
+        rng.random() < 0.5,
+    )
     choices = candidates(cell)
     method = choices[rng.integers(len(choices))]
     stated, u = problem(rng, cell, feature, varies)

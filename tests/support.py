@@ -1,6 +1,7 @@
 """Meshes and problems that many tests share."""
 
 import csv
+import os
 from pathlib import Path
 
 from mpi4py import MPI
@@ -24,7 +25,7 @@ def reference(name):
 
 
 def data_file(name):
-    path = Path(__file__).parents[2] / "shared" / "data" / name
+    path = Path(os.environ.get("APOST_DATA", Path(__file__).parents[2] / "shared" / "data"), name)
     if not path.exists():
         pytest.skip(f"the third-party file {name} is not distributed with apost")
     return path
@@ -91,7 +92,7 @@ def top(x):
 
 
 def general(mesh, contrast=10.0, **options):
-    """Full tensor K that jumps at x = 1/2; f, u_D and g_N all non-polynomial. Returns (problem, u)."""
+    """(problem, u) with a full tensor K that jumps at x = 1/2, and non-polynomial data."""
     x, dim = ufl.SpatialCoordinate(mesh), mesh.geometry.dim
     tensor = np.array([[2.0, 0.6, 0.2], [0.6, 1.0, -0.3], [0.2, -0.3, 1.5]])[:dim, :dim]
     K = cellwise(mesh, lambda p: np.where(p[0] > 0.5, contrast, 1.0)) * fem.Constant(

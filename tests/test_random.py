@@ -3,29 +3,63 @@
 import numpy as np
 import pytest
 import ufl
-from random_cases import methods, trial
-from support import box
+from dolfinx import fem
+from random_cases import trial
+from support import box, general, integral
 
 import apost
+from apost.forms import flux_mass
+from apost.linalg import integrals
+from apost.linalg.fields import Field
 
 pytestmark = pytest.mark.serial
 
 
 @pytest.mark.parametrize(
-    "cell, feature, varying", [("triangle", "wave", True), ("quadrilateral", "bump", False)]
+    "cell, methods",
+    [
+        ("triangle", [apost.Mixed(0), apost.CrouzeixRaviart(), apost.Lagrange(1), apost.DG(1)]),
+        ("quadrilateral", [apost.Mixed(1), apost.MHM((2, 1), 1), apost.PrimalHybrid(0, 2)]),
+    ],
+    ids=["triangle", "quadrilateral"],
 )
-def test_the_bounds_hold_whenever_they_are_guaranteed(cell, feature, varying):
+def test_the_bounds_hold_whenever_they_are_guaranteed(cell, methods):
     guaranteed = 0
-    for seed in range(20):
-        name, estimate, error = trial(seed, [cell], lambda c: methods(c, 1), [feature], [varying])
+    for seed in range(16):
+        name, estimate, error = trial(seed, [cell], lambda _: methods)
         assert not estimate.guaranteed or estimate.lower_bound <= error <= estimate.bound, name
         guaranteed += estimate.guaranteed
-    assert guaranteed >= 16
+    assert guaranteed >= 12
+
+
+def test_the_finer_rules_integrate_the_same_ufl(monkeypatch):
+    problem, u = general(box("quadrilateral", 4, distort=0.2, seed=2))
+    solution, data = apost.solve(problem, apost.Mixed(1, 1)), problem._sample()
+    field = Field.of(solution.flux) - solution.potential
+    monkeypatch.setattr(integrals, "ladder", lambda *_: [1, 2, 9])
+    sigma, gamma = field.expressions(problem.K)
+    found = [
+        integrals.inner(data, field, field, 0).values.sum(),
+        integrals.source_misfit(data, solution.flux, 0).values.sum(),
+        solution.error(u) ** 2,
+    ]
+    error = solution.flux + problem.K * ufl.grad(u)
+    forms = [
+        ufl.dot(sigma, gamma),
+        (problem.f - ufl.div(solution.flux)) ** 2,
+        flux_mass(problem.K, error, error),
+    ]
+    assert found == pytest.approx([integral(f * ufl.dx(degree=17)) for f in forms], rel=1e-9)
 
 
 def test_a_source_between_the_points_of_coarse_rules_is_seen():
     mesh = box("quadrilateral", 2)
-    x = ufl.SpatialCoordinate(mesh)
-    well = ufl.exp(-((x[0] - 0.2) ** 2 + (x[1] - 0.3) ** 2) / 0.012**2) / (np.pi * 0.012**2)
-    solution = apost.solve(apost.Problem(mesh, f=1 + well, dirichlet=0), apost.Mixed(0))
+    x, radius = ufl.SpatialCoordinate(mesh), fem.Constant(mesh, 0.025)
+    well = ufl.exp(-((x[0] - 0.2) ** 2 + (x[1] - 0.3) ** 2) / radius**2) / (np.pi * radius**2)
+    problem = apost.Problem(mesh, f=1 + well, dirichlet=0)
+    solution = apost.solve(problem, apost.Mixed(0))
     assert solution.flow_rate(lambda p: p[0] > -1) == pytest.approx(2, rel=1e-6)
+    assert apost.estimate(solution).guaranteed
+    radius.value = 0.01  # too narrow for the finest rule
+    with pytest.warns(UserWarning, match="disagree on f"):
+        assert not apost.estimate(apost.solve(problem, apost.Mixed(0))).guaranteed

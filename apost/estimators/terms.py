@@ -10,12 +10,11 @@ from dolfinx import fem
 
 from apost.linalg.bases import flux_basis
 from apost.linalg.fields import Field
-from apost.linalg.integrals import AGREEMENT, inner, integrate, norm, round_off, upper_root
+from apost.linalg.integrals import AGREEMENT, inner, norm, round_off, source_misfit, upper_root
 from apost.mesh.functions import degree_of
 from apost.mesh.quadrature import (
     FACET_RULES,
     Settled,
-    is_cellwise_constant,
     sample_sides,
     settle,
     size,
@@ -66,10 +65,7 @@ class Terms:
         """The L2 norm of f - div t."""
         data = self.data
         floor = self.floor * data.permeability.least / data.geometry.poincare_constants() ** 2
-        exact = is_cellwise_constant(data.f)
-        misfit, degree = data.f - ufl.div(flux), degree_of(flux) + (0 if exact else 2)
-        squares = integrate(data, misfit**2, degree, floor, exact=exact)
-        return upper_root(self.checked("source", squares))
+        return upper_root(self.checked("source", source_misfit(data, flux, floor)))
 
     def source(self, divergence: Array) -> Array:
         """C_P / sqrt(c) |f - div t|, given the `divergence`."""

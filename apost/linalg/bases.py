@@ -55,6 +55,12 @@ class FluxBasis:
         own, theirs = self.tabulate(points), other.tabulate(0, points)[0].mT
         return np.linalg.lstsq(np.concatenate(own), np.concatenate(theirs))[0]
 
+    def join(self, traces: Array, source: Array, bubbles: Array) -> Array:
+        """The coefficients of the fluxes with these trace moments, source moments and bubbles."""
+        lifts = self._trace_lifts[:, :, : traces.shape[1] // len(self.cell.facets)]
+        columns = np.hstack([lifts.reshape(len(lifts), -1), self.source_lifts, self.bubbles])
+        return np.hstack([traces, source[:, 1:], bubbles]) @ columns.T
+
     def lifts(self, trace_degree: int) -> Array:
         """The trace lifts up to this degree, facet by facet, as columns."""
         lifts = self._trace_lifts[:, :, : self.cell.facet.dimension(trace_degree)]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -18,20 +18,24 @@ from apost.problem import Data
 
 
 class Chunk(NamedTuple):
-    """Some cells, and `forms.metrics` on them: shape (cells, points or 1, dim, dim)."""
+    """Cells, as a slice or numbers, and their `forms.metrics`: (cells, points or 1, dim, dim)."""
 
-    cells: slice
+    cells: Any
     stiffness: Array
     mass: Array
 
 
 class Quadrature:
-    """A rule that is exact for products of polynomials of this degree, with a margin if the
-    metric varies. Iterating over it yields the owned cells in chunks. Creating it is collective.
+    """A rule for cell tensors. Iterating over it yields the owned cells in chunks. Collective.
+
+    Args:
+        data: The problem's data.
+        degree: The rule is exact for products of polynomials of this degree.
+        margin: How many more points per axis it gets where the metric varies.
     """
 
-    def __init__(self, data: Data, degree: int) -> None:
-        n = degree + 1 if data.uniform else data.points_per_axis(degree + 2)
+    def __init__(self, data: Data, degree: int, margin: int = 1) -> None:
+        n = degree + 1 if data.uniform else data.points_per_axis(degree + 1 + margin)
         self.points, weights = data.cell.rule(n)
         self.weights = weights * data.cell.volume
         self.uniform = data.uniform
@@ -41,9 +45,12 @@ class Quadrature:
         self._metrics = compile_at(data.mesh, forms.metrics(data.K, data.mesh), where)
 
     def __iter__(self) -> Iterator[Chunk]:
-        for cells in chunks(len(self._cells), self._cost):
-            metrics = self._metrics(self._cells[cells])
-            yield Chunk(cells, metrics[:, :, 0], metrics[:, :, 1])
+        return map(self.chunk, chunks(len(self._cells), self._cost))
+
+    def chunk(self, cells: slice | Array) -> Chunk:
+        """The metrics on these owned cells."""
+        metrics = self._metrics(self._cells[cells])
+        return Chunk(cells, metrics[:, :, 0], metrics[:, :, 1])
 
 
 class Table:

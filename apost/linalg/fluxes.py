@@ -30,13 +30,13 @@ class LocalFluxes:
     ) -> None:
         self._data, self._source = data, source
         self._basis = basis = flux_basis(data.cell, degree)
-        self._lifts = basis.lifts(trace_degree)
+        lifts = basis.lifts(trace_degree)
         self._rule = rule = Quadrature(data, max(degree + 1, target.degree if target else 0))
         values = basis.tabulate(rule.points)
-        free = Table(rule, values @ np.hstack([self._lifts, basis.bubbles]))
+        free = Table(rule, values @ np.hstack([lifts, basis.bubbles]))
         self._all, self._sources = Table(rule, values), Table(rule, values @ basis.source_lifts)
         aim = target.sampler(data, rule) if target else None
-        self._cells = Condensed.empty(data.num_cells, self._lifts.shape[1], free.size)
+        self._cells = Condensed.empty(data.num_cells, lifts.shape[1], free.size)
         for chunk in rule:
             pull = -transform(chunk.mass, self._sources(source[chunk.cells, 1:]))
             load = free.test(pull + aim(chunk)[1] if aim else pull)
@@ -50,8 +50,7 @@ class LocalFluxes:
         return S, apply(S, load) + self._w * self._source[:, :1]
 
     def _coefficients(self, q: Array) -> Array:
-        columns = np.hstack([self._lifts, self._basis.source_lifts, self._basis.bubbles])
-        return np.hstack([q, self._source[:, 1:], self._cells.interior(q)]) @ columns.T
+        return self._basis.join(q, self._source, self._cells.interior(q))
 
     def flux(self, q: Array) -> fem.Function:
         """The flux with these traces."""

@@ -14,7 +14,7 @@ from dolfinx import fem
 from apost.linalg.bases import flux_basis
 from apost.linalg.cells import Condensed, Quadrature, Table, apply, hybridize
 from apost.linalg.fields import Field
-from apost.linalg.fluxes import LocalFluxes, closest_flux
+from apost.linalg.fluxes import closest_flux
 from apost.linalg.potentials import Potentials, galerkin
 from apost.linalg.solvers import LocalSolver
 from apost.linalg.spaces import oriented
@@ -30,10 +30,8 @@ def equilibrate(data: Data, target: Field, degree: int) -> fem.Function:
     global lowest-order correction. A mesh with hanging nodes gets one global solve instead.
     """
     if data.topology.hanging:
-        conditions = Conditions.zero(data, degree, degree)
-        conditions = conditions._replace(
-            source=data.source(degree), neumann=data.neumann_moments(degree)
-        )
+        conditions = Conditions.of(data, degree, degree)
+        conditions = conditions._replace(dirichlet=np.zeros_like(conditions.dirichlet))
         return closest_flux(data, degree, conditions, target)
     rule = Quadrature(data, max(degree + 1, target.degree))
     corners = _Corners(data, rule, target, degree)
@@ -41,11 +39,16 @@ def equilibrate(data: Data, target: Field, degree: int) -> fem.Function:
         correction, _ = galerkin(Potentials(data, 1), target, rule=rule)
         corners = _Corners(data, rule, target + correction, degree)
     q = conform(data, free_traces(data, degree), corners.solve(), data.neumann_moments(degree))
-    return LocalFluxes(data, degree, degree, data.source(degree), target).flux(q)
+    values = flux_basis(data.cell, degree).join(q, data.source(degree), corners.cells.interior(q))
+    return data.spaces.write("RT", degree, values, "flux")
 
 
 class _Corners:
-    """For each corner, q = r - S lambda on the facets at its vertex."""
+    """For each corner, q = r - S lambda on the facets at its vertex.
+
+    Attributes:
+        cells: The problem of each whole cell, which is the sum of its corners'.
+    """
 
     def __init__(self, data: Data, rule: Quadrature, target: Field, degree: int) -> None:
         self._data, self._degree = data, degree
@@ -67,9 +70,12 @@ class _Corners:
         f, aim = data.source(degree + 1), target.sampler(data, rule)
 
         size = rows.shape[1]
+        own_rows = kept * np.arange(count)[:, None] + rows
+        own_blocks = kept * rows[:, :, None] + rows[:, None]
         self._S = np.empty((data.num_cells, count, size, size))
         self._r = np.empty((data.num_cells, count, size))
         self._outflow = np.empty((data.num_cells, count))
+        self.cells = Condensed.empty(data.num_cells, kept, free)
         for chunk in rule:
             sigma, gamma = aim(chunk)
             n, M = len(sigma), table.gram(chunk.mass)
@@ -77,16 +83,15 @@ class _Corners:
                 n, count, tests.shape[1]
             )
             b = loads.test(gamma).reshape(n, count, free) - source[..., 1:] @ M[:, free:, :free]
-            cells = Condensed.empty(n, kept, free)
-            cells.put(slice(n), M[:, :free, :free], b[:, 0])
-            b = np.take_along_axis(b[..., :kept] + b[..., kept:] @ cells.extension, rows[None], 2)
-            H = cells.matrix[:, rows[:, :, None], rows[:, None]].reshape(-1, size, size)
+            self.cells.put(chunk.cells, M[:, :free, :free], b.sum(axis=1))
+            b = b[..., :kept] + b[..., kept:] @ self.cells.extension[chunk.cells]
+            b = b.reshape(n, count * kept).take(own_rows, axis=1)
+            H = self.cells.matrix[chunk.cells].reshape(n, kept**2).take(own_blocks, axis=1)
+            H = H.reshape(-1, size, size)
             S, w = hybridize(H, constant_mode(cell.dim, block))
             r = apply(S, b.reshape(-1, size)) + w * source[..., :1].reshape(-1, 1)
-            self._S[chunk.cells], self._r[chunk.cells] = (
-                S.reshape(n, count, size, size),
-                r.reshape(b.shape),
-            )
+            self._S[chunk.cells] = S.reshape(n, count, size, size)
+            self._r[chunk.cells] = r.reshape(b.shape)
             self._outflow[chunk.cells] = source[..., 0]
 
     def _weighted_neumann(self) -> Array:

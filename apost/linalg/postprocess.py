@@ -24,7 +24,7 @@ def broken_potential(
     if not is_flux(function):
         return data.spaces.values(function, basis.nodes)
     field = Field.of(function)
-    rule = Quadrature(data, max(degree - cell.is_simplex, field.degree))
+    rule = Quadrature(data, max(degree - cell.is_simplex, field.degree), margin=0)
     to_nodes = cell.polynomials(degree, basis.nodes)[:, 1:]
     table = Table(rule, basis.gradients(rule.points) @ to_nodes)
     # The metric of a regular simplex makes the fit independent of the order of its vertices.

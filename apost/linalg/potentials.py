@@ -35,10 +35,19 @@ class Potentials:
         self.data, self.degree = data, degree
         self.basis = potential_basis(data.cell, degree)
         self.space = nodal_space(data, degree, self.basis.num_outer)
-        self.own = ~self.nodes_of(data.topology.half >= 0)
+        self.own = np.ones((data.num_cells, self.basis.num_outer), bool)
+        cells, facets = np.nonzero(data.topology.half >= 0)
+        self.own[cells[:, None], self.basis.facet_nodes[facets]] = False
+        end = data.topology.order[cells, facets, data.topology.half[cells, facets]]
+        self.own[cells, data.cell.facets[facets, end]] = True  # the coarse side has this vertex too
         slots = self.space.numbering
         self._fixed = slots.reduce(self.nodes_of(data.is_dirichlet) & self.own) > 0
         self.free = (slots.reduce(1) > 0) & ~self._fixed
+
+    def rule(self, target: Field | None, margin: int = 1) -> Quadrature:
+        """The rule for products of gradients and this field."""
+        own = self.degree - self.data.cell.is_simplex
+        return Quadrature(self.data, max(own, target.degree if target else 0), margin)
 
     def nodes_of(self, sides: Array) -> Array:
         """The slots on these sides."""
@@ -96,9 +105,7 @@ class LocalPotentials:
         rule: Quadrature | None = None,
     ) -> None:
         data, basis = potentials.data, potentials.basis
-        rule = rule or Quadrature(
-            data, max(basis.degree - data.cell.is_simplex, target.degree if target else 0)
-        )
+        rule = rule or potentials.rule(target)
         table = Table(rule, basis.gradients(rule.points))
         aim = target.sampler(data, rule) if target else lambda _: (0.0, 0.0)
         self._start, energy = start, 0.0

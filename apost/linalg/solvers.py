@@ -134,7 +134,10 @@ def _choose(
     if given.get("pc_type", "gamg" if iterate else factorisation) in ("lu", "cholesky"):
         defaults = {"ksp_type": "preonly", "pc_type": factorisation}
         defaults["pc_factor_mat_solver_type"] = "mumps"
-        defaults["mat_mumps_icntl_7"] = "0" if dim == 2 else "5"  # AMD, or METIS
+        # The fastest orderings, as measured: METIS in 3D; in 2D, AMD on blocks and AMF on scalars.
+        defaults["mat_mumps_icntl_7"] = "5" if dim == 3 else "0" if block > 1 else "2"
+        if symmetric:
+            defaults["mat_mumps_icntl_8"] = "0"  # Cholesky gains nothing from scaling
         if block > 1:
             defaults["mat_mumps_icntl_15"] = str(-block)
         return defaults | given

@@ -21,14 +21,16 @@ from apost.problem import Data
 class Space:
     """A map from global vectors to cell vectors. Its methods are collective.
 
-    A cell's slots each fetch `block` numbers. The cells in `mapped` then multiply them by their
-    matrix in `maps`. Global vectors are arrays of shape (owned entities, block).
+    A cell's slots each fetch `block` numbers. They are then multiplied by `signs`; or the cells
+    in `mapped` multiply them by their matrix in `maps`.
+    Global vectors are arrays of shape (owned entities, block).
     """
 
     numbering: Numbering
     block: int = 1
     mapped: Array = field(default_factory=lambda: np.zeros(0, int))
     maps: Array | None = None
+    signs: Array | None = None
 
     @property
     def _width(self) -> int:
@@ -50,10 +52,12 @@ class Space:
             result = apply(self.maps, values[self.mapped])
             values = values[:, : self.maps.shape[1]]
             values[self.mapped] = result
-        return values
+        return values if self.signs is None else values * self.signs
 
     def scatter(self, values: Array) -> Array:
         """The transpose of `gather`: assemble cell vectors."""
+        if self.signs is not None:
+            values = values * self.signs
         if self.maps is not None:
             result = apply(self.maps.mT, values[self.mapped])
             values = np.pad(values, ((0, 0), (0, self._width - values.shape[1])))
@@ -62,9 +66,11 @@ class Space:
 
     def to_slots(self, matrices: Array, cells: slice) -> Array:
         """The matrices of these cells, acting on their slots."""
-        rows = slice(*np.searchsorted(self.mapped, [cells.start, cells.stop]))
+        if self.signs is not None:
+            return matrices[cells] * (self.signs[cells, :, None] * self.signs[cells, None])
         if self.maps is None:
             return np.ascontiguousarray(matrices[cells])
+        rows = slice(*np.searchsorted(self.mapped, [cells.start, cells.stop]))
         padding = (0, self._width - matrices.shape[1])
         result = np.pad(matrices[cells], ((0, 0), padding, padding))
         mapped, maps = self.mapped[rows], self.maps[rows]
@@ -108,6 +114,9 @@ def oriented(facet: ReferenceCell, slots: Numbering, order: Array, degree: int) 
     block = facet.dimension(degree)
     if degree == 0:
         return Space(slots)
+    if facet.dim == 1:  # reversing an edge negates the odd polynomials
+        signs = 1 - 2 * order[..., :1] * (np.arange(block, dtype=np.int8) % 2)
+        return Space(slots, block, signs=signs.reshape(-1, order.shape[1] * block))
     mapped = np.flatnonzero((order != np.arange(order.shape[2])).any(axis=(1, 2)))
     return Space(slots, block, mapped, _block_diagonal(restrictions(facet, degree, order[mapped])))
 

@@ -79,13 +79,17 @@ class FunctionSpaces:
         if family == "RT" and len(values):
             values = values * self._sign[:, None]
             space.element.Tt_inv_apply(values.reshape(-1), self._orientation[: len(values)], 1)
-        x, sums = function.x, []
-        for weights in (None, values.ravel()):
-            x.array[:] = np.bincount(dofs, weights, len(x.array))
+        x = function.x
+        if family == "DG":
+            x.array[dofs] = values.ravel()
+        else:
+            x.array[:] = np.bincount(dofs, minlength=len(x.array))
             x.scatter_reverse(la.InsertMode.add)
-            x.scatter_forward()
-            sums.append(x.array.copy())
-        x.array[:] /= sums[0]
+            counts = x.array.clip(min=1)
+            x.array[:] = np.bincount(dofs, values.ravel(), len(x.array))
+            x.scatter_reverse(la.InsertMode.add)
+            x.array[:] /= counts
+        x.scatter_forward()
         return function
 
     def cellwise(self, values: Array, name: str) -> fem.Function:

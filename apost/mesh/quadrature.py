@@ -26,10 +26,10 @@ from apost.parallel import Array, anywhere, total
 PROBE = 17
 #: Boundary facets are few, so their rules start dense.
 FACET_RULES = [12, PROBE, 48, 65]
-#: The rules that follow the probe on cells, by dimension.
-_FINEST = {2: (32, 48, 65), 3: (24,)}
+#: The rules that follow the first two on cells, by dimension.
+_LATER = {2: (9, PROBE, 32, 48, 65), 3: (9, PROBE, 24)}
 #: How many numbers a chunk of cells may take, so that it stays in the cache.
-_CHUNK = 2**20
+_CHUNK = 2**19
 
 
 def chunks(count: int, cost: int) -> Iterator[slice]:
@@ -117,7 +117,8 @@ def sample_sides(
 ) -> SideValues:
     """A scalar, which may hold the `FacetNormal`, at points of the reference facet.
 
-    `sides` holds their cells and their facets. The points are moved by the share `margin` towards the cell's centre.
+    `sides` holds their cells and their facets. The points are moved by the share `margin` towards
+    the cell's centre.
     """
     cell, (cells, facets) = reference_cell(mesh.topology.cell_name()), sides
     normal = fem.Constant(mesh, np.zeros(cell.dim))
@@ -139,7 +140,7 @@ def sample_sides(
 
 def ladder(n: int, dim: int) -> list[int]:
     """The rules to try in turn, from `n` on."""
-    return [n, n + 1] + [m for m in (9, PROBE, *_FINEST[dim]) if m > n + 2 or m == PROBE > n + 1]
+    return [n, n + 1] + [m for m in _LATER[dim] if m > n + 2 or m == PROBE > n + 1]
 
 
 def stack(cell: ReferenceCell, rules: Sequence[int]) -> tuple[Array, Array]:

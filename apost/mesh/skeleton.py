@@ -61,9 +61,7 @@ class Skeleton:
     def _check(self, geometry: Geometry, on_skeleton: Array) -> None:
         topology = self._topology
         if anywhere(self._comm, (topology.half >= 0) & ~on_skeleton):
-            raise ValueError(
-                "A subregion has hanging nodes inside; they must lie between subregions."
-            )
+            raise ValueError("Hanging nodes must lie between subregions, not inside one.")
         inner = np.where(on_skeleton, -1, topology.links.indices)
         labels = components(Numbering(self._comm, inner, topology.links.size))
         apart = labels != self.regions.combine(labels, np.minimum)
@@ -71,8 +69,9 @@ class Skeleton:
             if apart.any():
                 cell = apart.argmax()
                 raise ValueError(
-                    f"Subregion {self.ids[cell]} is disconnected: its cell at {geometry.place(cell)} "
-                    "is cut off from others. Give each connected piece an id of its own."
+                    f"Subregion {self.ids[cell]} is disconnected: its cell at "
+                    f"{geometry.place(cell)} is cut off from others. Give each connected piece an "
+                    "id of its own."
                 )
 
     def _find_pieces(self, pair: list[Array], normal: Array) -> Numbering:
@@ -101,8 +100,9 @@ class Skeleton:
                 np.eye(3)[nearest]
                 - np.take_along_axis(normal, nearest, 1)[..., None] * normal[:, None]
             )
-        else:  # the edges of a facet
-            axes = local[:, 1:dim] - local[:, :1]
+        else:  # the midlines of a facet
+            facet = self._topology.cell.facet
+            axes = facet.hats(facet.centre[None])[1:, 0] @ local
         axes *= (np.sign(axes @ oblique) / np.linalg.norm(axes, axis=2))[..., None]
         # One side lends its axes to the whole piece.
         height = local.mean(axis=1) @ oblique

@@ -30,6 +30,7 @@ class Lagrange(Method):
 
     def _solve(self, problem: Problem, options: Options | None) -> Solution:
         data = problem._sample()
+        data.source(self.degree + 1)  # the flux needs these moments, and they hold the lower ones
         potential, size = galerkin(Potentials(data, self.degree), None, options)
         flux = partial(equilibrate, data, Field.of(potential), self.degree)
         return Solution(problem, self, potential, flux, size)

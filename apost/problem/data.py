@@ -159,8 +159,7 @@ class Data:
                 self.mesh, density, points, cells, partial(np.tensordot, b=table, axes=(1, 1))
             )
 
-        # An even start lets neighbouring degrees share their compiled expressions.
-        rules = ladder(self.points_per_axis(2 * (degree // 2) + 4), self.cell.dim)
+        rules = ladder(self.points_per_axis(max(degree + 2, 3)), self.cell.dim)
         if is_cellwise_constant(self.f):
             rules = rules[:1]
         return settle(

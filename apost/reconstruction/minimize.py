@@ -21,8 +21,10 @@ _RANGE = 1e-10
 
 def descend(potentials: Potentials, start: Array, target: Field) -> Array:
     """Nodal values that nearly minimise |target + K grad s|, with the start's Dirichlet values."""
+    # Any potential gives a bound, so the shape of a cell is not worth a finer rule.
+    rule = potentials.rule(target, margin=0 if potentials.data.permeability.constant else 1)
     for _ in range(3):
-        local = LocalPotentials(potentials, start, target)
+        local = LocalPotentials(potentials, start, target, rule=rule)
         step, converged = _conjugate_gradients(potentials, local)
         start = local.result(step)
         if converged:

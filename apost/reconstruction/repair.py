@@ -9,13 +9,16 @@ from scipy.sparse.csgraph import dijkstra
 
 from apost.linalg.bases import flux_basis
 from apost.linalg.fluxes import LocalFluxes
+from apost.linalg.integrals import norm
+from apost.linalg.solvers import Options
 from apost.linalg.traces import Conditions, conform, flat, free_traces, solve_traces
 from apost.mesh.functions import degree_of, element
 from apost.parallel import Array, anywhere, total
 from apost.problem import Data
 
-#: Imbalances below this share of the flux through a cell are round-off.
-_ROUND_OFF = 2e-14
+#: An imbalance below this share of the flux through a cell is round-off. So is one below the
+#: second share, if it could move the estimate by a millionth at most.
+_ROUND_OFF, _ACCUMULATED = 2e-14, 1e-11
 #: A sweep alone will do if its energy is below this share of the estimate.
 _NEGLIGIBLE = 1e-3
 
@@ -36,37 +39,51 @@ def repair(data: Data, flux: fem.Function, conditions: Conditions, estimate: flo
     basis = flux_basis(data.cell, degree)
     coefficients = data.spaces.read(flux)
     q = np.tensordot(coefficients, basis.trace, axes=(1, 2))
-    scale = np.abs(q).sum(axis=(1, 2)) + np.abs(conditions.source[:, 0])
+    scale = np.abs(flat(q)).sum(axis=1) + np.abs(conditions.source[:, 0])
     scale += total(data.comm, scale) / total(data.comm, len(scale))
-    outflow = q[..., 0].copy()
+    # A DOLFINx Function is in H(div) already, except across hanging facets.
     fix = np.zeros_like(flat(q))
     if hanging:
-        fix = conform(
-            data, free_traces(data, degree), flat(q), q * data.is_neumann[..., None]
-        ) - flat(q)
-        outflow += fix.reshape(q.shape)[..., 0]
+        own = q * data.is_neumann[..., None]
+        fix = conform(data, free_traces(data, degree), flat(q), own) - flat(q)
+    outflow = (q + fix.reshape(q.shape))[..., 0]
     source = conditions.source[:, 0] - outflow.sum(axis=1)
     neumann = (conditions.neumann[..., 0] - outflow) * data.is_neumann
-    if not anywhere(
-        data.comm, _ROUND_OFF * scale < np.abs(np.column_stack([source, neumann, fix])).T
+    if _is_round_off(
+        data, np.abs(np.column_stack([source, neumann, fix])).sum(axis=1), scale, estimate
     ):
         return flux
 
-    correction = None if hanging else _sweep(data, source, neumann)
-    if (
-        correction is None
-        or total(data.comm, correction**2 * _resistances(data)) > (_NEGLIGIBLE * estimate) ** 2
-    ):
-        defects = Conditions(source[:, None], 0 * neumann[..., None], neumann[..., None])
-        cells = LocalFluxes(data, 0, 0, defects.source)
-        # A tree cannot cross a hanging facet, so there the solve has to be exact.
-        options = {"ksp_type": "preonly"} if hanging else None
-        correction = solve_traces(data, 0, *cells.hybridize(), defects, options).flux
-        if not hanging:
-            correction = _sweep(data, source, correction)
+    correction = _correction(data, source, neumann, estimate)
     lowest = basis.embedding(element("RT", data.cell.name, 0).basix_element)
     coefficients += correction @ (lowest @ flux_basis(data.cell, 0).lifts(0)).T
     return data.spaces.write("RT", degree, coefficients + fix @ basis.lifts(degree).T, flux.name)
+
+
+def _is_round_off(data: Data, imbalance: Array, scale: Array, estimate: float) -> bool:
+    if not anywhere(data.comm, imbalance > _ROUND_OFF * scale):
+        return True
+    volumes = data.geometry.volumes
+    extent = total(data.comm, volumes) ** (1 / data.cell.dim)
+    effect = extent * norm(data, imbalance / np.sqrt(volumes * data.permeability.least))
+    return effect < 1e-6 * estimate and not anywhere(data.comm, imbalance > _ACCUMULATED * scale)
+
+
+def _correction(data: Data, source: Array, neumann: Array, estimate: float) -> Array:
+    """Lowest-order outflows with these sums per cell, and these values on Neumann sides."""
+    defects = Conditions(source[:, None], 0 * neumann[..., None], neumann[..., None])
+
+    def solve(options: Options | None) -> Array:
+        cells = LocalFluxes(data, 0, 0, defects.source)
+        return solve_traces(data, 0, *cells.hybridize(), defects, options).flux
+
+    if data.topology.hanging:  # a tree cannot cross a hanging facet, so the solve has to be exact
+        return solve({"ksp_type": "preonly"})
+    resistances = _resistances(data)
+    swept = _sweep(data, resistances, source, neumann)
+    if total(data.comm, swept**2 * resistances) <= (_NEGLIGIBLE * estimate) ** 2:
+        return swept
+    return _sweep(data, resistances, source, solve(None))
 
 
 def _resistances(data: Data) -> Array:
@@ -77,7 +94,7 @@ def _resistances(data: Data) -> Array:
     return (geometry.volumes / data.permeability.least)[:, None] / areas
 
 
-def _sweep(data: Data, source: Array, start: Array) -> Array:
+def _sweep(data: Data, resistances: Array, source: Array, start: Array) -> Array:
     """Outflows that add up to `source` in each cell: `start`, and the rest sent down a tree.
 
     Each piece of a rank's cells drains along its paths of least resistance, to the Dirichlet
@@ -87,7 +104,7 @@ def _sweep(data: Data, source: Array, start: Array) -> Array:
     facets = count + topology.local_entities(topology.dim - 1)
     cells = np.broadcast_to(data.cells[:, None], facets.shape)
     nodes = facets.max(initial=0) + 1
-    graph = csr_array((_resistances(data).ravel(), (cells.ravel(), facets.ravel())), (nodes, nodes))
+    graph = csr_array((resistances.ravel(), (cells.ravel(), facets.ravel())), (nodes, nodes))
     exits, drain = data.is_dirichlet, np.zeros_like(data.is_dirichlet)
     if data.floating:  # the sources add up to round-off, which stays in one cell
         drain[topology.cell_numbers == 0, 0] = True
