@@ -4,22 +4,22 @@ import gzip
 import subprocess
 import sys
 import warnings
-from pathlib import Path
 
 from mpi4py import MPI
 
 import basix
-import dolfinx
+import dolfinx.fem.petsc  # it exposes an HDF5 library that clashes with h5py's
 import meshio
 import numpy as np
 import pytest
 from dolfinx.io import XDMFFile
 from dolfinx.mesh import CellType, compute_midpoints
+from support import data_file
 
 from apost.io import read_mesh
+from apost.io.xdmf import load_h5py
 
 COMM = MPI.COMM_WORLD
-DATA = Path(__file__).parents[2] / "shared" / "data" / "meshes"
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 # The unit square. Node 5 is not used; elements are (Gmsh's type, group, nodes).
@@ -281,6 +281,7 @@ def test_xdmf_from_dolfinx(folder, cell, encoding):
 
 @pytest.mark.parametrize("data_format", ["HDF", "XML"])
 def test_xdmf_converted_by_meshio(folder, data_format):
+    load_h5py()  # meshio's own import of it would fail after that of dolfinx.fem.petsc
     if COMM.rank == 0:
         (folder / "a.msh").write_text(msh(), "utf-8")
         meshio.xdmf.write(folder / "a.xdmf", meshio.read(folder / "a.msh"), data_format=data_format)
@@ -330,10 +331,8 @@ def test_bad_xdmf(read, old, new, error, message):
     ],
 )
 def test_other_projects_meshes(name, cells, volume, groups):
-    if not DATA.is_dir():
-        pytest.skip("other projects' meshes are not distributed with apost")
     with warnings.catch_warnings(action="ignore"):
-        data = read_mesh(DATA / f"{name}.msh")
+        data = read_mesh(data_file(f"meshes/{name}.msh"))
     assert len(midpoints(data, data.mesh.geometry.dim)) == cells
     assert measure(data.mesh) == pytest.approx(volume, rel=1e-9)
     assert {key: len(group(data, key)) for key in groups} == groups

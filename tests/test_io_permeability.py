@@ -3,7 +3,6 @@
 import gzip
 import io
 import warnings
-from pathlib import Path
 
 from mpi4py import MPI
 
@@ -11,12 +10,12 @@ import numpy as np
 import pytest
 from dolfinx.mesh import compute_midpoints
 from numpy.testing import assert_allclose, assert_array_equal
+from support import data_file
 from ufl.algorithms import extract_coefficients
 
 from apost.io import Grid, read_permeability
 
 COMM = MPI.COMM_WORLD
-DATA = Path(__file__).parents[2] / "shared" / "data"
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 FIELD = np.array([[0.5, 1200.25, 3], [4e-3, 50, 6.125]])
@@ -45,7 +44,7 @@ def read(tmp_path):
         CSV,
         FIELD,
         np.asfortranarray(FIELD),
-        gzip.compress(CSV.encode()),
+        gzip.compress(CSV.encode(), mtime=0),
         CSV.encode("utf-8-sig"),
         CSV.encode("utf-16"),
         CSV.encode("utf-16-be"),
@@ -109,7 +108,7 @@ def test_a_permeability_for_each_axis(read):
         (FIELD, (2, 2), "has 6 values.*needs 4"),
         (FIELD.astype(object), None, "not a whole .npy array of numbers"),
         (FIELD.astype(complex), None, "real numbers"),
-        (gzip.compress(CSV.encode())[:-9], None, "damaged"),
+        (gzip.compress(CSV.encode(), mtime=0)[:-9], None, "damaged"),
         (b"PK\x03\x04", None, "save the sheet as CSV"),
     ],
     ids=lambda value: ascii(value)[:20],
@@ -337,10 +336,6 @@ def test_a_cell_closed_along_one_axis_is_reported():
     assert mesh.topology.index_map(2).size_global == 5
 
 
-needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the SPE's data are not part of apost")
-
-
-@needs_data
 @pytest.mark.parametrize(
     "name, shape, means, inactive",
     [
@@ -351,25 +346,23 @@ needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the SPE's data are no
     ],
 )
 def test_published_decks(name, shape, means, inactive):
-    grid = read_permeability(DATA / "grdecl" / name, shape)
+    grid = read_permeability(data_file(f"grdecl/{name}"), shape)
     assert_allclose([grid.kx.mean(), grid.ky.mean(), grid.kz.mean()], means, rtol=1e-7)
     assert (~grid.active).sum() == inactive
 
 
-@needs_data
 def test_a_published_deck_that_is_not_cartesian():
-    path = DATA / "grdecl" / "pygrdecl_Cart2D_Fault.GRDECL"
+    path = data_file("grdecl/pygrdecl_Cart2D_Fault.GRDECL")
     with warnings.catch_warnings(action="ignore"), pytest.raises(ValueError, match="not Cartesian"):
         read_permeability(path)
     grid = read_permeability(path, ignore=["DZ", "TOPS", "PORO"])
     assert_allclose([grid.kx.mean(), grid.ky.mean(), grid.kz.mean()], [269.75, 219.76, 0.4675])
 
 
-@needs_data
 def test_spe10():
-    grid = read_permeability(DATA / "spe10" / "spe_perm.dat.gz")
+    grid = read_permeability(data_file("spe10/spe_perm.dat.gz"))
     assert grid.shape == (60, 220, 85)
     assert_allclose([grid.kx.mean(), grid.kz.mean()], [355.5915, 58.4331], rtol=1e-6)
-    assert_array_equal(grid.layer(36).kx, read_permeability(DATA / "spe10" / "layer36_kx.txt").kx)
+    assert_array_equal(grid.layer(36).kx, read_permeability(data_file("spe10/layer36_kx.txt")).kx)
     crop = Grid(grid.layer(36).kx[:208, :48].T)
     assert (crop.shape, crop.kx.mean()) == ((208, 48), pytest.approx(52.654007))

@@ -5,8 +5,12 @@ meshio reads files with one grid only, and DOLFINx neither mixed cells nor renam
 
 from __future__ import annotations
 
+import os
 import re
+import sys
+from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
@@ -82,13 +86,21 @@ def _data(path: Path, parent: Element) -> Array:
     return values.reshape(shape)
 
 
-def _dataset(path: Path, name: str) -> Array:
-    import h5py  # Brings its own HDF5 library, so load it only for those who need it.
+def load_h5py() -> ModuleType:
+    """h5py, bound to its own HDF5 library even after `dolfinx.fem.petsc` has exposed PETSc's."""
+    flags = sys.getdlopenflags()
+    sys.setdlopenflags(flags | getattr(os, "RTLD_DEEPBIND", 0))
+    try:
+        return import_module("h5py")
+    finally:
+        sys.setdlopenflags(flags)
 
+
+def _dataset(path: Path, name: str) -> Array:
     if not path.is_file():
         raise FileNotFoundError(f"{path} is missing. Copy it along with the XDMF file.")
     try:
-        with h5py.File(path, "r") as file:
+        with load_h5py().File(path, "r") as file:
             return np.asarray(file[name])
     except (OSError, KeyError) as error:
         raise ValueError(f"{name} cannot be read from {path} ({error}).") from None
