@@ -141,9 +141,7 @@ def _flow(
     run = adapt(
         problem, method, 0, max_steps, quantity=outflow, petsc_options=options, verbose=False
     )
-    for step in run:
-        flow = step.enclosure
-        assert flow is not None
+    for flow in filter(None, (step.enclosure for step in run)):
         if flow.upper - flow.lower <= rtol * flow.upper:
             break
     return flow

@@ -10,6 +10,8 @@ import pytest
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
+from dolfinx.geometry import bb_tree, compute_colliding_cells, compute_collisions_points
+from support import build, cellwise, grid
 
 from apost.adaptivity import Doerfler, Maximum, refine, remesh
 from apost.mesh.geometry import Geometry
@@ -23,24 +25,12 @@ needs_gmsh = pytest.mark.skipif(find_spec("gmsh") is None, reason="Gmsh is not i
 
 
 def shuffled(cell, n, *, bend=0.0, scale=1.0, shift=0.0, keep=None):
-    """The unit square or cube with its vertices and cells in random order, and no ghosts."""
-    dim, rng = 2 + (cell == "tetrahedron"), np.random.default_rng(1)
-    create = dmesh.create_unit_square if dim == 2 else dmesh.create_unit_cube
-    plain = create(MPI.COMM_SELF, *[n] * dim, dmesh.CellType[cell])
-    x, cells = plain.geometry.x[:, :dim], plain.geometry.dofmaps[0]
-    cells = rng.permutation(cells if keep is None else cells[keep(x[cells].mean(axis=1).T)])
-    if cell == "quadrilateral":
-        turns = np.array([[0, 1, 2, 3], [1, 3, 0, 2], [3, 2, 1, 0], [0, 2, 1, 3]])
-        cells = np.take_along_axis(cells, rng.choice(turns, len(cells)), axis=1)
-    else:
-        cells = rng.permuted(cells, axis=1)
-    used = rng.permutation(np.unique(cells))
-    number = np.zeros(len(x), np.int64)
-    number[used] = np.arange(len(used))
+    """The unit box, renumbered, and scattered at random over all ranks but the last."""
+    x, cells = grid(cell, n)
+    cells = cells if keep is None else cells[keep(x[cells].mean(axis=1).T)]
+    used, numbers = np.unique(cells, return_inverse=True)
     x = shift + scale * (x + bend * np.sin(2 * np.pi * x).prod(axis=1, keepdims=True))[used]
-    mine = slice(None if COMM.rank == 0 else 0)
-    element = basix.ufl.element("Lagrange", cell, 1, shape=(dim,))
-    return dmesh.create_mesh(COMM, number[cells][mine], element, x[mine])
+    return build(cell, x, numbers, seed=1, partition="scattered")
 
 
 def geometry(mesh):
@@ -49,12 +39,6 @@ def geometry(mesh):
 
 def num_cells(mesh):
     return mesh.topology.index_map(mesh.topology.dim).size_global
-
-
-def cellwise(mesh, formula):
-    function = fem.Function(fem.functionspace(mesh, ("DG", 0)))
-    function.interpolate(formula)
-    return function
 
 
 def owned(function):
@@ -91,8 +75,6 @@ def tags_of(mesh, dim, *markers):
 
 def values_at(function, points):
     """At points that lie on no facet."""
-    from dolfinx.geometry import bb_tree, compute_colliding_cells, compute_collisions_points
-
     mesh = function.function_space.mesh
     near = compute_collisions_points(bb_tree(mesh, mesh.topology.dim, padding=0.0), points)
     cells = compute_colliding_cells(mesh, near, points)
