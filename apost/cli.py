@@ -107,7 +107,10 @@ def _fail(error: BaseException, verbose: bool) -> int:
         if verbose:
             traceback.print_exception(error)
         print(f"apost: error: {_line(message)}", file=sys.stderr, flush=True)
-    return comm.Abort(code) if agreed is None else agreed
+    if agreed is None:
+        time.sleep(1)  # mpirun drops what it has not yet passed on
+        return comm.Abort(code)
+    return agreed
 
 
 def _describe(error: BaseException) -> tuple[int, str]:

@@ -17,6 +17,7 @@ from apost.io import case_keys, case_run
 from apost.io.atomic import write_text
 from apost.io.case import Case
 
+CHECKOUT = Path(__file__).parents[1]
 # Two layers in series, with K = 1 and 3 on halves of a 2 x 1 box: the flow is 3/4.
 LAYERS = """version = 1
 [grid]
@@ -236,7 +237,7 @@ def test_the_example_is_a_valid_case_and_keeps_edits(folder, monkeypatch):
 
 @pytest.mark.serial
 def test_the_manual_lists_every_key_and_its_cases_are_valid(tmp_path):
-    manual = (Path(__file__).parents[1] / "docs" / "case-file.md").read_text()
+    manual = (CHECKOUT / "docs" / "case-file.md").read_text()
     for table, keys in case_keys._TABLES.items():
         section = manual.split(f"### `[{table}]`")[1].split("\n#")[0]
         assert [key for key in keys if f"`{key}`" not in section] == []
@@ -269,8 +270,8 @@ def test_the_command_prints_a_report_and_draws(folder):
 )
 def test_the_command_line_needs_no_dolfinx(tmp_path, arguments, code, expected):
     (tmp_path / "mpi4py.py").write_text("raise ImportError('not installed')")
-    command = [sys.executable, "-P", cli.__file__, *arguments]
-    environment = os.environ | {"PYTHONPATH": f"{tmp_path}:{Path(cli.__file__).parents[1]}"}
+    command = [sys.executable, CHECKOUT / "apost" / "bin" / "apost", *arguments]
+    environment = os.environ | {"PYTHONPATH": f"{tmp_path}:{CHECKOUT}"}
     done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=60)
     assert done.returncode == code
     assert expected in done.stdout + done.stderr

@@ -163,7 +163,7 @@ _TABLES: dict[str, dict[str, Check]] = {
 }
 _CASE = _table(
     {
-        "version": whole(VERSION, VERSION),
+        "version": such(f"the number {VERSION}", lambda v: type(v) is int and v == VERSION),
         **{name: _table(keys) for name, keys in _TABLES.items()},
         "mesh": _table(_TABLES["mesh"], "file"),
         "method": _method,
