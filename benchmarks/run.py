@@ -18,7 +18,7 @@ from statistics import median_low
 from mpi4py import MPI  # noqa: F401
 
 import peers
-from timing import run_apost, timed, warped
+from timing import run_apost, split, timed, warped
 
 import apost
 import apost.io
@@ -100,18 +100,15 @@ def compare(set_up, targets):
         theirs, total, _ = timed(peer)
         theirs = theirs()
         runs.append(times | {"peer": (total, {})})
-    # The errors that are compared are tiny, so round-off in either solve shows in them.
-    if abs(ours - theirs) > 0.02 * abs(theirs):
+    # The errors at degree 3 are as small as the round-off of a solve.
+    if abs(ours - theirs) > 1e-3 * abs(theirs) + 1e-10:
         raise SystemExit(f"The answers differ: {ours} from apost, {theirs} from the peer.")
     print(f"  answers {ours:.7g} and {theirs:.7g}")
     times = {}
     for name in runs[0]:
         times[name] = median_low(run[name][0] for run in runs[1:])
         phases = next(run[name][1] for run in runs[1:] if run[name][0] == times[name])
-        print(
-            f"  {name:9}{times[name]:7.2f} s  ",
-            ", ".join(f"{k} {v:.2f}" for k, v in phases.items()),
-        )
+        print(f"  {name:9}{times[name]:7.2f} s   {split(phases)}")
     for ours, base, limit in targets:
         verdict(f"{ours} / {base}", sum(map(times.get, ours.split(" + "))) / times[base], limit)
 

@@ -1,12 +1,11 @@
 """Solve and estimate `Mixed(1)` iteratively on N x N cells; print the time and the peak memory."""
 
 import json
-import resource
 import sys
 
 from mpi4py import MPI
 
-from timing import run_apost, warped
+from timing import peak_memory, run_apost, warped
 
 import apost
 
@@ -17,7 +16,7 @@ for n in (32, int(sys.argv[1])):
         apost.Mixed(1),
         options={"ksp_type": "cg"},
     )
-memory = MPI.COMM_WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9)
+memory = peak_memory()
 if MPI.COMM_WORLD.rank == 0:
     phases = {
         name: {k: round(v, 1) for k, v in split.items()} for name, (_, split) in times.items()

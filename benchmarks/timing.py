@@ -1,6 +1,7 @@
 """The benchmark problem, and timing apost by phase."""
 
 import gc
+import resource
 import time
 from collections import Counter
 from functools import wraps
@@ -56,6 +57,16 @@ def timed(action):
     MPI.COMM_WORLD.barrier()
     total = time.perf_counter() - start
     return result, total, {"cells": total - sum(seconds.values()), **seconds}
+
+
+def split(phases):
+    """The times by phase, on one line."""
+    return ", ".join(f"{name} {value:.2f}" for name, value in phases.items())
+
+
+def peak_memory():
+    """The sum of the ranks' peak resident memory so far, in GB."""
+    return MPI.COMM_WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9)
 
 
 def run_apost(make_problem, method, reconstructions=("minimize",), options=None):
