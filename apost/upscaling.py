@@ -74,7 +74,7 @@ def effective_permeability(
         problem = _experiment(whole, inside, on_side[..., axis], axis)
         if problem is None:
             nothing = whole._sample().spaces.cellwise(np.zeros(len(inside)), "indicators")
-            return Enclosure(0.0, 0.0, True, nothing)
+            return Enclosure(0.0, 0.0, True, (), nothing)
         flow = _flow(problem, method, rtol, max_steps, petsc_options)
         factor = float(lengths[axis] ** 2 / lengths.prod())
         flow.indicators.x.array[:] *= np.sqrt(factor)

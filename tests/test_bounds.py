@@ -5,7 +5,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from pytest import approx
-from support import box, build, cellwise, general, grid, integral, left, rate, right, top
+from support import box, build, cellwise, general, grid, integral, left, rate, right
 
 import apost
 from apost import cases
@@ -202,31 +202,3 @@ def test_changed_data_is_seen():
     K.x.array[:], inlet.value = 2, 3
     assert apost.solve(problem, apost.Mixed(0)).flow_rate(right) == approx(6)
     assert apost.estimate(old).bound >= (1 - 1e-12) * 5 / np.sqrt(2)
-
-
-@pytest.mark.serial
-def test_a_jump_of_k_written_as_a_conditional():
-    mesh = box(TRIANGLE, 4, distort=0.2)
-    x = ufl.SpatialCoordinate(mesh)
-    problem = apost.Problem(
-        mesh, ufl.conditional(x[0] < 0.5, 1e-3, 1.0), dirichlet={left: 1, right: 0}
-    )
-    for method in (apost.Mixed(0), apost.DG(1)):
-        solution = apost.solve(problem, method)
-        assert solution.flow_rate(right) == approx(2 / 1001, rel=1e-10)
-        assert apost.estimate(solution).bound < 1e-10
-
-
-@pytest.mark.serial
-@pytest.mark.parametrize("cause", ["corner", "step", "source"])
-def test_no_guarantee_where_a_hypothesis_fails(cause):
-    mesh = box(TRIANGLE, 4)
-    step = ufl.conditional(ufl.SpatialCoordinate(mesh)[0] < 0.3, 1.0, 0.0)
-    data, reason = {
-        "corner": ({"dirichlet": {left: 1.0, top: 0.0}}, "jumps"),
-        "step": ({"dirichlet": step}, "too rough"),
-        "source": ({"f": step, "dirichlet": 0.0}, "disagree on f"),
-    }[cause]
-    solution = apost.solve(apost.Problem(mesh, **data), apost.Mixed(0))
-    with pytest.warns(UserWarning, match=reason):
-        assert not apost.estimate(solution).guaranteed

@@ -42,6 +42,14 @@ def test_an_exact_solution_gets_a_tight_interval():
     assert 3 - 1e-10 < interval.lower <= 3 <= interval.upper < 3 + 1e-10
 
 
+@pytest.mark.serial
+def test_an_exact_solution_on_distorted_cells_is_still_guaranteed():
+    mesh = box("quadrilateral", 4, distort=0.1)
+    problem = apost.Problem(mesh, 3.0, dirichlet={left: 1.0, right: 0.0})
+    interval = apost.enclose(apost.solve(problem, apost.Mixed(1, 1)), apost.FlowRate(right))
+    assert interval.guaranteed and 3 - 1e-9 < interval.lower <= 3 <= interval.upper < 3 + 1e-9
+
+
 def test_flow_rates_that_cannot_be_enclosed():
     solution = apost.solve(general(box("quadrilateral", 4, distort=0.1))[0], apost.Mixed(1, 1))
     with pytest.raises(ValueError, match="infinite energy"):

@@ -1,5 +1,6 @@
 """Bad input gets an error that names the cause, on all ranks."""
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -125,6 +126,25 @@ def test_unsupported_meshes():
     x[np.abs(x - 0.5).sum(axis=1) == 0] += 0.2
     with pytest.raises(ValueError, match="not convex"):
         Problem(build("quadrilateral", x, cells))
+
+
+def test_hanging_nodes_that_cannot_be_linked():
+    x = np.array([[0, 0], [1, 0], [0, 1], [1, 1], [1.01, 0.5], [2, 0], [2, 0.5], [2, 1]], float)
+    for cell, cells in [
+        ("quadrilateral", [[0, 1, 2, 3], [1, 5, 4, 6], [4, 6, 3, 7]]),
+        ("triangle", [[0, 1, 3], [0, 2, 3], [1, 5, 4], [4, 5, 6], [4, 6, 7], [4, 7, 3]]),
+    ]:
+        with pytest.raises(ValueError, match=r"vertex at \[1.01, 0.5\] hangs"):
+            Problem(build(cell, x, np.array(cells)), dirichlet=0)
+
+
+def test_elements_that_are_not_polynomials(mesh):
+    points = fem.functionspace(mesh, basix.ufl.quadrature_element("quadrilateral", degree=2))
+    with pytest.raises(TypeError, match="K is known at quadrature points only"):
+        Problem(mesh, fem.Function(points))
+    macro = fem.functionspace(mesh, basix.ufl.element("iso", "quadrilateral", 1))
+    with pytest.raises(TypeError, match="macro element"):
+        apost.certify(Problem(mesh, dirichlet=0), fem.Function(macro))
 
 
 def test_complex_petsc(mesh, monkeypatch):

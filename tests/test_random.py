@@ -1,9 +1,7 @@
 """lower_bound <= error <= bound on seeded random problems. `benchmarks/sweep.py` runs more."""
 
-import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
 from random_cases import trial
 from support import box, general, integral
 
@@ -50,16 +48,3 @@ def test_the_finer_rules_integrate_the_same_ufl(monkeypatch):
         flux_mass(problem.K, error, error),
     ]
     assert found == pytest.approx([integral(f * ufl.dx(degree=17)) for f in forms], rel=1e-9)
-
-
-def test_a_source_between_the_points_of_coarse_rules_is_seen():
-    mesh = box("quadrilateral", 2)
-    x, radius = ufl.SpatialCoordinate(mesh), fem.Constant(mesh, 0.025)
-    well = ufl.exp(-((x[0] - 0.2) ** 2 + (x[1] - 0.3) ** 2) / radius**2) / (np.pi * radius**2)
-    problem = apost.Problem(mesh, f=1 + well, dirichlet=0)
-    solution = apost.solve(problem, apost.Mixed(0))
-    assert solution.flow_rate(lambda p: p[0] > -1) == pytest.approx(2, rel=1e-6)
-    assert apost.estimate(solution).guaranteed
-    radius.value = 0.01  # too narrow for the finest rule
-    with pytest.warns(UserWarning, match="disagree on f"):
-        assert not apost.estimate(apost.solve(problem, apost.Mixed(0))).guaranteed

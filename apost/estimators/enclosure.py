@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,7 +12,7 @@ from apost.estimators.estimate import estimate
 from apost.estimators.pairings import dirichlet_mismatch, flux_moments, pair_source
 from apost.estimators.result import Estimate
 from apost.linalg.fields import Field
-from apost.linalg.integrals import inner, norm
+from apost.linalg.integrals import inner, norm, upper_root
 from apost.mesh.functions import degree_of
 from apost.methods import Solution
 from apost.parallel import Array, anywhere, total
@@ -81,12 +82,14 @@ class Enclosure:
     Attributes:
         lower, upper: Its ends.
         guaranteed: Whether the hypotheses hold, for the problem and for its adjoint.
+        reasons: Why they do not.
         indicators: For marking (DG0); their squares sum to about the interval's width.
     """
 
     lower: float
     upper: float
     guaranteed: bool
+    reasons: tuple[str, ...] = field(repr=False)
     indicators: fem.Function = field(repr=False, compare=False)
 
 
@@ -109,7 +112,9 @@ def _enclose(primal: Estimate, dual: Estimate) -> Enclosure:
     a, b = terms.distance("potential", gap), dual._terms.distance("potential", dual_gap)
     floor = np.sqrt(terms.floor * dual._terms.floor)
     cross = terms.checked("quantity's", inner(data, gap, dual_gap, floor))
-    first_order = terms.checked("quantity's", inner(data, gap, Field.of(dual.potential), floor))
+    z = Field.of(dual.potential)
+    floor += np.sqrt(terms.round_off) * upper_root(inner(data, z, z, dual._terms.floor))
+    first_order = terms.checked("quantity's", inner(data, gap, z, floor))
 
     mismatch = dirichlet_mismatch(data, primal.potential, degree_of(dual.flux))
     outflow = flux_moments(data, primal.flux)[..., 0] * adjoint.dirichlet_moments(0)[..., 0]
@@ -134,10 +139,14 @@ def _enclose(primal: Estimate, dual: Estimate) -> Enclosure:
     margin = sizes[1] * primal.parts["dirichlet"] + total(data.comm, first_order.change)
     margin += _round_off(primal, dual) + _round_off(dual, primal)
     above, below = square(1), square(-1)
+    reasons = tuple(dict.fromkeys(terms.reasons + dual._terms.reasons))
+    if reasons and primal.guaranteed and dual.guaranteed:  # or else `estimate` has warned
+        warnings.warn(f"The interval is not guaranteed: {'; '.join(reasons)}.", stacklevel=3)
     return Enclosure(
         float(centre - total(data.comm, below) / 4 - margin),
         float(centre + total(data.comm, above) / 4 + margin),
-        not (terms.reasons or dual._terms.reasons),
+        not reasons,
+        reasons,
         data.spaces.cellwise(
             np.sqrt((above + below) / 4 + (b + extra[1]) * primal._local["dirichlet"]), "indicators"
         ),

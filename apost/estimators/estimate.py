@@ -151,6 +151,8 @@ def _checked(data: Data, u_h: fem.Function) -> fem.Function:
             "u_h must be a scalar potential or a Raviart-Thomas flux. Of a mixed Function w, "
             "pass one component: w.sub(i)."
         )
+    if found.polyset_type != basix.PolysetType.standard:
+        raise TypeError("u_h must be one polynomial on each cell, and a macro element is not.")
     check_integer("The degree of u_h", degree_of(u_h), 0, MAX_DEGREE)
     u_h.x.scatter_forward()
     if anywhere(data.comm, ~np.isfinite(u_h.x.array)):

@@ -17,7 +17,7 @@ from dolfinx import fem, jit
 from dolfinx.mesh import Mesh
 from scipy.linalg import block_diag
 from ufl.core.expr import Expr
-from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from apost.mesh.reference import ReferenceCell, reference_cell
 from apost.parallel import Array, anywhere, total
@@ -46,29 +46,6 @@ def is_cellwise_constant(expression: Expr) -> bool:
         else not isinstance(t, ufl.classes.GeometricQuantity)
         for t in traverse_unique_terminals(expression)
     )
-
-
-def may_hide(expression: Expr) -> bool:
-    """Whether the expression could have a narrow feature that shows at no quadrature point.
-
-    Polynomials and waves of modest degree cannot; steps, exponentials and quotients can.
-    """
-    c = ufl.classes
-    sharp = (c.Conditional, c.Abs, c.MinValue, c.MaxValue, c.Atan2, c.BesselFunction, c.Inverse)
-
-    def is_sharp(node: Expr) -> bool:
-        if isinstance(node, c.Division):
-            return not is_cellwise_constant(node.ufl_operands[1])
-        if isinstance(node, c.Power):
-            power = node.ufl_operands[1]
-            tame = isinstance(power, c.ScalarValue) and float(power) in range(9)
-        elif isinstance(node, c.MathFunction):
-            tame = isinstance(node, c.Sin | c.Cos)
-        else:
-            tame = not isinstance(node, sharp)
-        return not (tame or is_cellwise_constant(node))
-
-    return any(map(is_sharp, unique_pre_traversal(expression)))
 
 
 def compile_at(mesh: Mesh, expression: Expr, points: Array) -> Callable[[Array], Array]:

@@ -66,6 +66,12 @@ class ReferenceCell:
                 points[:, :i] *= 1 - points[:, i : i + 1]
         return points
 
+    def closed_rule(self, n: int) -> tuple[Array, Array]:
+        """The `lattice` of `n` Gauss-Lobatto points, and the weights of a mean over that grid."""
+        axis = lobatto(n)
+        weights = np.polynomial.Legendre.basis(n - 1)(2 * axis - 1) ** -2 / (n * (n - 1))
+        return self.lattice(axis), reduce(np.kron, [weights] * self.dim)
+
     def dimension(self, degree: int) -> int:
         """The dimension of P (on a simplex) or Q of this degree."""
         return basix.polynomials.dim(basix.PolynomialType.legendre, self.type, degree)

@@ -14,7 +14,10 @@ from dolfinx.common import IndexMap
 from dolfinx.mesh import Mesh, MeshTags
 
 from apost.mesh.reference import reference_cell
-from apost.parallel import Array, Numbering, anywhere
+from apost.parallel import Array, Numbering, anywhere, together
+
+#: A hole with three edges is taken for a hanging node if two of them bend by less, in radians.
+_BEND = 0.3
 
 
 class Topology:
@@ -51,7 +54,7 @@ class Topology:
             neighbours = np.take_along_axis(corners, self.order[..., 1:3], axis=2)
             swap = neighbours[..., 0] > neighbours[..., 1]
             self.order[swap] = self.order[swap][:, [0, 2, 1, 3]]
-        self.hanging = self.cell.name == "quadrilateral" and self._link_hanging_facets(corners)
+        self.hanging = self.dim == 2 and self._link_hanging_facets(corners)
 
     def local_entities(self, dim: int) -> Array:
         """DOLFINx's index, on this rank, of each cell's entities of dimension `dim`."""
@@ -76,26 +79,35 @@ class Topology:
         return numbering(self.comm, index_map, local).gather(found.reduce(1)) > 0
 
     def _link_hanging_facets(self, corners: Array) -> bool:
-        """Find the triples of unmatched edges (a, b), (a, m), (m, b) with m midway."""
+        """Find the triples of unmatched edges (a, b), (a, m), (m, b) that enclose a sliver."""
         comm, sides = self.comm, np.nonzero(self.boundary)
         ends = corners[sides]
         nodes = self.mesh.geometry.dofmaps[0][sides[0][:, None], self.cell.facets[sides[1]]]
         x = self.mesh.geometry.x[nodes]
         at_vertex = Numbering.from_keys(comm, ends)
         away = x[:, ::-1] - x
-        slack = 1e-6 * np.linalg.norm(away, axis=2) + 1e-14 * np.abs(x).max(axis=2)
+        lengths = np.linalg.norm(away, axis=2, keepdims=True).clip(min=np.finfo(float).tiny)
+        slack = 1e-6 * lengths[..., 0] + 1e-14 * np.abs(x).max(axis=2)
         midway = np.linalg.norm(at_vertex.combine(away), axis=2) < slack
-        midway &= at_vertex.combine(1) == 2
-        # An edge proposes itself, and for each midway end the edge that it would be half of.
+        straight = np.linalg.norm(at_vertex.combine(away / lengths), axis=2) < _BEND
+        straight &= at_vertex.combine(1) == 2
+        # An edge proposes itself, and for each straight end the edge that it would be half of.
         low, high = (
             np.column_stack([op.reduce(ends, axis=1), at_vertex.combine(ends[:, ::-1], op)])
             for op in (np.minimum, np.maximum)
         )
-        proposed = np.column_stack([np.ones(len(ends), bool), midway])
+        proposed = np.column_stack([np.ones(len(ends), bool), straight])
         edges = Numbering.from_keys(comm, low, high, where=proposed)
         found = proposed & (edges.combine(np.array([[4, 1, 1]])) == 6)
         if not anywhere(comm, found):
             return False
+        with together(comm):
+            if (stray := found[:, 1:] & (self.cell.is_simplex | ~midway)).any():
+                raise ValueError(
+                    f"The vertex at {x[stray][0, :2].tolist()} hangs on the edge of another cell. "
+                    "Only quadrilaterals may have hanging nodes, and only in the middle of an "
+                    "edge: move a mesh's vertices before you refine it."
+                )
 
         whole = np.where(np.arange(3) == 0, self.facets.indices[sides][:, None], -1)
         link = edges.combine(whole, np.maximum)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import ufl
@@ -14,11 +14,9 @@ from apost.mesh.functions import FunctionSpaces
 from apost.mesh.geometry import EPSILON, Geometry
 from apost.mesh.quadrature import (
     FACET_RULES,
-    PROBE,
     Settled,
     is_cellwise_constant,
     ladder,
-    may_hide,
     sample,
     sample_sides,
     settle,
@@ -29,6 +27,9 @@ from apost.mesh.topology import Topology
 from apost.parallel import Array, anywhere, largest, together, total
 from apost.problem.boundary import Part
 from apost.problem.permeability import Permeability
+from apost.problem.probing import conditions, probe
+
+_CURE = "fit the mesh to it, or interpolate it"
 
 
 class Data:
@@ -40,7 +41,7 @@ class Data:
     Attributes:
         is_dirichlet, is_neumann: Masks of sides; no flow counts as Neumann.
         floating: Whether there is no Dirichlet side on any rank.
-        doubts: Why the data sampled so far may not support a guarantee.
+        doubts: Why the data sampled so far may not support a guarantee, by name.
     """
 
     def __init__(
@@ -62,11 +63,11 @@ class Data:
         self.is_dirichlet = topology.boundary & np.any([p.sides for p in dirichlet], axis=0)
         self.is_neumann = topology.boundary & ~self.is_dirichlet
         self.floating = not anywhere(self.comm, self.is_dirichlet)
-        self.doubts: list[str] = []
+        self.doubts: dict[str, str] = {}
         self._rtol = max(1e-10, 100 * self.geometry.noise)
         self._moments: dict[str, tuple[int, Settled]] = {}
 
-        self.suspect_K = self._hiding(K, 0.0)
+        self.suspect_K = self._probe("K", K, np.zeros(self.num_cells))
         self.permeability = Permeability(K, topology, self.geometry, self.suspect_K)
         self._doubt("K", self.permeability.agreed)
         #: Whether the metric is constant in each cell, so that polynomial rules are exact.
@@ -75,7 +76,7 @@ class Data:
     @cached_property
     def suspect(self) -> Array:
         """The cells in which K or f has a feature that a coarse rule misses."""
-        return self.suspect_K | self._hiding(self.f, self._source_floor / self.geometry.volumes)
+        return self.suspect_K | self._probe("f", self.f, self._source_floor / self.geometry.volumes)
 
     @cached_property
     def _source_floor(self) -> Array:
@@ -145,27 +146,37 @@ class Data:
         return self._moments[name][1]
 
     def _doubt(self, name: str, agreed: bool) -> None:
-        reason = f"two quadrature rules disagree on {name}: fit the mesh to it, or interpolate it"
-        if not agreed and reason not in self.doubts:
-            self.doubts.append(reason)
+        if not agreed:
+            self.doubts.setdefault(name, f"two quadrature rules disagree on {name}: {_CURE}")
+
+    def _doubt_jump(self, name: str, cells: Array) -> None:
+        places = self.comm.allgather([self.geometry.place(cell) for cell in cells[:1]])
+        if place := next(filter(None, places), None):
+            self.doubts[name] = f"a condition in {name} changes in the cell at {place[0]}: {_CURE}"
 
     def _source(self, degree: int) -> Settled:
         density = self.f * abs(ufl.JacobianDeterminant(self.mesh)) * self.cell.volume
+        floor = np.zeros(self.num_cells)
 
         def evaluate(rules: Sequence[int], cells: Array) -> Array:
             points, weights = stack(self.cell, rules)
             table = weights[..., None] * self.cell.polynomials(degree, points)
-            return sample(
-                self.mesh, density, points, cells, partial(np.tensordot, b=table, axes=(1, 1))
-            )
+
+            def digest(values: Array) -> Array:
+                return np.column_stack([size(values), values @ np.hstack(table)])
+
+            found = sample(self.mesh, density, points, cells, digest)
+            floor[cells] = self._source_floor[cells] + 1e-14 * found[:, 0]  # moments may cancel
+            return found[:, 1:].reshape(len(cells), len(rules), table.shape[2])
 
         rules = ladder(self.points_per_axis(max(degree + 2, 3)), self.cell.dim)
         if is_cellwise_constant(self.f):
             rules = rules[:1]
-        return settle(
+        found = settle(
             self.comm, evaluate, self.num_cells, rules,
-            rtol=self._rtol, floor=self._source_floor, suspect=self.suspect, slack=1e3,
+            rtol=self._rtol, floor=floor, suspect=self.suspect, slack=1e3,
         )  # fmt: skip
+        return found._replace(change=found.change + floor)
 
     def _on_sides(self, parts: list[Part], degree: int, weighted: bool) -> Settled:
         union = self.is_neumann if weighted else self.is_dirichlet
@@ -192,21 +203,32 @@ class Data:
             table = weights[..., None] * facet.polynomials(degree, points)
             return np.tensordot(found.values * area, table, axes=(1, 1))
 
+        if conditions(part.value):
+            self._probe_sides("g_N" if weighted else "u_D", part)
         return settle(
             self.comm, evaluate, len(cells), FACET_RULES, rtol=self._rtol, floor=floor, slack=1e3
         )
 
-    def _hiding(self, expression: Expr, floor: Array | float) -> Array:
+    def _probe(self, name: str, expression: Expr, floor: Array) -> Array:
         """The cells on which a dense rule sees more of the expression than a sparse one."""
-        if not may_hide(expression):
-            return np.zeros(self.num_cells, bool)
-        points, weights = stack(self.cell, (7, PROBE))
-        with np.errstate(invalid="ignore"):
-            digest = partial(np.tensordot, b=weights, axes=(1, 1))
-            sparse, dense = np.moveaxis(
-                sample(self.mesh, expression, points, self.cells, digest), -1, 0
-            )
-            return size(dense - sparse) > self._rtol * size(dense) + floor
+
+        def sampler(e: Expr, points: Array, cells: Array, digest: Callable) -> Array:
+            points = self.cell.inside(points, self.geometry.margin)
+            return sample(self.mesh, e, points, cells, digest)
+
+        hidden, cut = probe(self.cell, sampler, expression, self._rtol, floor)
+        self._doubt_jump(name, self.cells[cut])
+        return hidden
+
+    def _probe_sides(self, name: str, part: Part) -> None:
+        cells, facets = np.nonzero(part.sides)
+
+        def sampler(e: Expr, points: Array, rows: Array, digest: Callable) -> Array:
+            sides = cells[rows], facets[rows]
+            return digest(sample_sides(self.mesh, e, points, sides, self.geometry.margin).values)
+
+        _, cut = probe(self.cell.facet, sampler, part.value, self._rtol, np.zeros(len(cells)))
+        self._doubt_jump(name, cells[cut])
 
     def _imbalance(self) -> float:
         """What f must lose, per unit volume, to match the boundary flux: round-off, or an error."""
@@ -215,7 +237,7 @@ class Data:
         produced, lost = (total(self.comm, x.values[:, 0]) for x in (source, outflow))
         scale = sum(total(self.comm, size(x.values)) for x in (source, outflow))
         unsure = sum(total(self.comm, x.change) for x in (source, outflow))
-        unsure += self._rtol * scale + total(self.comm, self._source_floor)
+        unsure += self._rtol * scale
         if abs(produced - lost) > 10 * unsure:
             raise ValueError(
                 f"With no Dirichlet part the sources must match the boundary flux, but f gives "

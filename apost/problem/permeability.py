@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 from ufl.core.expr import Expr
 
 from apost.mesh.geometry import Geometry
 from apost.mesh.quadrature import in_turn, is_cellwise_constant, ladder, sample, settle
-from apost.mesh.reference import lobatto
 from apost.mesh.topology import Topology
 from apost.parallel import Array, anywhere, together
 
-#: Where K varies, two lattices must agree on its least eigenvalue to this share.
+#: Where K varies, two lattices must agree to this share on the least eigenvalue and its mean.
 _AGREEMENT = 0.02
 
 
@@ -29,11 +30,12 @@ class Permeability:
         cell, comm, count = topology.cell, topology.comm, topology.num_cells
         self.greatest = np.zeros(count)
         least, varies = np.full(count, np.inf), np.zeros(count, bool)
+        suspect = suspect.copy()
 
         def evaluate(n: int, cells: Array) -> Array:
-            points = cell.centre if n == 1 else cell.lattice(lobatto(n))
-            points = cell.inside(np.atleast_2d(points), geometry.margin)
-            low, high, spread = sample(topology.mesh, K, points, cells, _eigenvalues).T
+            points, weights = cell.closed_rule(n) if n > 1 else (cell.centre[None], np.ones(1))
+            points, digest = cell.inside(points, geometry.margin), partial(_eigenvalues, weights)
+            low, mean, high, spread = sample(topology.mesh, K, points, cells, digest).T
             with together(comm):
                 if not np.all(low > 0):
                     first = np.argmin(low > 0)
@@ -43,7 +45,8 @@ class Permeability:
             least[cells] = np.minimum(least[cells], low)
             self.greatest[cells] = high
             varies[cells] |= spread > 0
-            return np.log(low)
+            suspect[cells] |= mean > 1.1 * low
+            return np.log(np.column_stack([low, mean]))
 
         rules = [1] if is_cellwise_constant(K) else ladder(4, cell.dim)
         found = settle(
@@ -54,8 +57,8 @@ class Permeability:
         self.agreed = not anywhere(comm, found.change > 10 * _AGREEMENT)
 
 
-def _eigenvalues(values: Array) -> Array:
-    """Per cell: the least and greatest eigenvalue over the points, and how much K varies.
+def _eigenvalues(weights: Array, values: Array) -> Array:
+    """Per cell: the least eigenvalue, its harmonic mean, the greatest one, and how much K varies.
 
     The least is NaN where K is not symmetric; both are where it is not finite.
     """
@@ -67,10 +70,12 @@ def _eigenvalues(values: Array) -> Array:
         values = values[:, :1]
     eigenvalues = values[..., None] if values.ndim == 2 else np.linalg.eigvalsh(values)
     low, high = eigenvalues.min(axis=(1, 2)), eigenvalues.max(axis=(1, 2))
+    with np.errstate(all="ignore"):
+        mean = 1 / (weights / eigenvalues[..., 0]).sum(axis=1)
     if values.ndim > 2:
         low[np.abs(values - values.mT).max(axis=axes) > 1e-12 * np.abs(high)] = np.nan
     low[~finite] = high[~finite] = np.nan
-    return np.column_stack([low, high, spread])
+    return np.column_stack([low, mean, high, spread])
 
 
 def _complaint(low: float, high: float, place: str) -> str:

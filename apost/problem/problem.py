@@ -206,4 +206,6 @@ def as_expression(mesh: Mesh, value: Any, name: str, *shapes: tuple[int, ...]) -
         raise ValueError(f"{name} is defined on another mesh. Interpolate it onto this one.")
     if ufl.algorithms.extract_arguments(value):
         raise TypeError(f"{name} must not hold a test or trial function.")
+    if any(c.ufl_element().is_quadrature for c in ufl.algorithms.extract_coefficients(value)):
+        raise TypeError(f"{name} is known at quadrature points only. Put it in a DG space.")
     return value if domains else fem.Constant(mesh, 1.0) * value
