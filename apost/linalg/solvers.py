@@ -23,6 +23,9 @@ ITERATIVE = {
     "ksp_rtol": 1e-10,
     "ksp_max_it": 5000,
     "pc_type": "gamg",
+    # Layered media need weak couplings dropped; as many on the coarse levels would fill them in.
+    "pc_gamg_threshold": 0.01,
+    "pc_gamg_threshold_scale": 0.1,
 }
 _prefixes = count()
 

@@ -114,12 +114,12 @@ class Geometry:
 
     def unproven(self) -> Array:
         """The cells for which the constants are only plausible: curved or nearly tangled ones."""
-        cell = self.cell
-        straight = cell.hats(self._element.points)[0] @ self.vertices
-        curved = np.abs(self.nodes - straight).max(axis=(1, 2)) > self._slack
-        return (curved | ~self._convex) & (
-            curved | ~np.isin(np.arange(len(curved)), self._warped[0])
-        )
+        found = ~self._convex
+        found[self._warped[0]] = False
+        if self._element.degree > 1:
+            straight = self.cell.hats(self._element.points)[0] @ self.vertices
+            found |= np.abs(self.nodes - straight).max(axis=(1, 2)) > self._slack
+        return found
 
     @cached_property
     def _convex(self) -> Array:
