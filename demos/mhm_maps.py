@@ -20,15 +20,10 @@ def l_shapes(x):
     return 2 * (4 * (j // 2) + i // 2) + (i % 2) * (j % 2)
 
 
-def single_cells(n):
-    """One subregion for each cell of the L-shaped domain, with linear traces and quartic inside."""
-    return apost.MHM((2 * n, 2 * n), 1, 3)
-
-
 experiments = {
     "square subregions": (cases.smooth(8), apost.MHM((4, 4), 1, 2)),
     "L-shaped subregions": (cases.smooth(8), apost.MHM(l_shapes, 1, 2)),
-    "L-shaped domain": (cases.l_shape(8), single_cells(8)),
+    "L-shaped domain": (cases.l_shape(8), apost.MHM((16, 16), 1, 3)),
     "corner gradient": (cases.corner_gradient(10), apost.MHM((5, 5), 1, 2)),
 }
 figure, rows = plot.subplots(len(experiments), 3)
@@ -46,7 +41,7 @@ save(figure, args.output / "mhm_maps.png")
 sizes, errors, bounds = by_size(args, [2, 4], [2, 4, 8, 16], [2, 4, 8, 16, 32, 64]), [], []
 for n in sizes:
     problem, exact = cases.l_shape(n)
-    solution = apost.solve(problem, single_cells(n))
+    solution = apost.solve(problem, apost.MHM((2 * n, 2 * n), 1, 3))  # one cell a subregion
     errors.append(solution.error(exact))
     bounds.append(apost.estimate(solution, "average").bound)
 figure, (left, right) = plot.subplots(1, 2)
