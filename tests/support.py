@@ -25,9 +25,9 @@ def reference(name):
 
 
 def data_file(name):
-    path = Path(os.environ.get("APOST_DATA", Path(__file__).parents[2] / "shared" / "data"), name)
+    path = Path(os.environ.get("APOST_DATA", Path(__file__).parent / "data"), name)
     if not path.exists():
-        pytest.skip(f"the third-party file {name} is not distributed with apost")
+        pytest.skip(f"the third-party file {name} is not in the folder APOST_DATA")
     return path
 
 

@@ -163,7 +163,7 @@ class Data:
             table = weights[..., None] * self.cell.polynomials(degree, points)
 
             def digest(values: Array) -> Array:
-                return np.column_stack([size(values), values @ np.hstack(table)])
+                return np.column_stack([size(values), values @ np.hstack(list(table))])
 
             found = sample(self.mesh, density, points, cells, digest)
             floor[cells] = self._source_floor[cells] + 1e-14 * found[:, 0]  # moments may cancel

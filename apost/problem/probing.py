@@ -42,7 +42,7 @@ def probe(
     if found := conditions(expression):
         # No two sets of these numbers have the same sum.
         code = sum(ufl.conditional(c, 2 ** (i / len(found)), 0) for i, c in enumerate(found))
-        cut[hidden] = sampler(code, points[1], items[hidden], partial(np.ptp, axis=1)) > 0
+        cut[hidden] = sampler(code, points[1], items[hidden], lambda v: np.ptp(v, axis=1)) > 0
     return hidden, cut
 
 
