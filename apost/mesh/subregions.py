@@ -46,7 +46,7 @@ def subregion_ids(topology: Topology, geometry: Geometry, subregions: Any) -> Ar
             ids[subregions.indices[owned]] = subregions.values[owned]
         elif isinstance(subregions, fem.Function):
             dofs = subregions.function_space.dofmap.list
-            if subregions.ufl_domain() != mesh.ufl_domain() or dofs.shape[1] != 1:
+            if subregions.function_space.ufl_domain() != mesh.ufl_domain() or dofs.shape[1] != 1:
                 raise ValueError(
                     "A Function given as subregions must be DG0 on the problem's mesh."
                 )

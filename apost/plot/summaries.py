@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 from numpy.typing import ArrayLike
 
-from apost.estimators import Estimate
+from apost.estimators import Enclosure, Estimate
 from apost.methods import Solution
 from apost.plot import fields, lines
 from apost.plot.figures import axes_or_new, subplots
@@ -78,13 +78,13 @@ def _column(history: Sequence[Mapping[str, float]] | None, key: str | ArrayLike)
 
 
 def overview(
-    solution: Solution, estimate: Estimate | None = None, *, plane: Plane | None = None
+    solution: Solution, estimate: Estimate | Enclosure | None = None, *, plane: Plane | None = None
 ) -> Figure:
     """A figure of permeability, potential, flux, indicators, and skeleton or mesh. Collective.
 
     Args:
         solution: The solution. Of a matrix K, the mean of the diagonal is drawn.
-        estimate: Its estimate. Without one, the indicators are left out.
+        estimate: Its estimate, or an enclosure. Without one, the indicators are left out.
         plane: In three dimensions, a slice such as ``("z", 0.5)``; by default the boundary.
     """
     if not isinstance(solution, Solution):
@@ -104,7 +104,10 @@ def overview(
     fields.field(solution.potential, ax=axes.pop(0), title="potential", robust=True, plane=plane)
     fields.field(solution.flux, ax=axes.pop(0), title="flux", log=varies, robust=True, plane=plane)
     if estimate is not None:
-        title = f"error indicators (bound {estimate.bound:.3g}"
+        if isinstance(estimate, Enclosure):
+            title = f"indicators (interval {estimate.lower:.4g} to {estimate.upper:.4g}"
+        else:
+            title = f"error indicators (bound {estimate.bound:.3g}"
         title += ")" if estimate.guaranteed else ", not guaranteed)"
         fields.indicators(estimate, ax=axes.pop(0), title=title, plane=plane)
     ax = axes.pop(0)
