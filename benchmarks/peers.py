@@ -64,6 +64,7 @@ def ngsolve_mixed(mesh, degree):
 
 def pymhm_reservoir(permeability):
     """MHM-H(div) with degree 1 and enrichment 3; the figure is the flow rate."""
+    from pymhm import FaceSpace, SkeletonSpace
     from pymhm._legacy.models.darcy.tensor import solve_darcy_tensor_rt
     from pymhm.materials.cartesian import CartesianCellField
     from pymhm.meshes.cartesian import CartesianMacroMesh
@@ -72,11 +73,14 @@ def pymhm_reservoir(permeability):
     macro = CartesianMacroMesh(nx // 16, ny // 16, (0, nx, 0, ny))
     ends = macro.points[macro.faces]
     sealed = {int(f): 0.0 for f in macro.boundary_faces if ends[f, 0, 1] == ends[f, 1, 1]}
+    ends_of_domain = set(macro.boundary_faces) - set(sealed)  # these keep their fine facets
+    faces = (FaceSpace.uniform(1, 16 if f in ends_of_domain else 1) for f in range(len(ends)))
+    skeleton = SkeletonSpace(macro, tuple(faces))
 
     def run():
         field = CartesianCellField(permeability, (1.0, 1.0))
         found = solve_darcy_tensor_rt(
-            macro, degree=1, enrichment=3, permeability=field,
+            macro, degree=1, enrichment=3, permeability=field, skeleton=skeleton,
             dirichlet=lambda x: x[:, 0] / nx, neumann=sealed, local_refinement=16,
         )  # fmt: skip
         points = np.array([[0.0, 0.5]])  # the flux is linear along a facet

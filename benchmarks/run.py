@@ -100,9 +100,9 @@ def compare(set_up, targets):
         theirs, total, _ = timed(peer)
         theirs = theirs()
         runs.append(times | {"peer": (total, {})})
-    # The errors at degree 3 are as small as the round-off of a solve.
-    if abs(ours - theirs) > 1e-3 * abs(theirs) + 1e-10:
-        raise SystemExit(f"The answers differ: {ours} from apost, {theirs} from the peer.")
+        # The errors at degree 3 are as small as the round-off of a solve.
+        if abs(ours - theirs) > 1e-3 * abs(theirs) + 1e-10:
+            raise SystemExit(f"The answers differ: {ours} from apost, {theirs} from the peer.")
     print(f"  answers {ours:.7g} and {theirs:.7g}")
     times = {}
     for name in runs[0]:
