@@ -20,7 +20,7 @@ Options = Mapping[str, Any]
 DIRECT_LIMIT = {2: 2_500_000, 3: 150_000}
 ITERATIVE = {
     "ksp_type": "cg",
-    "ksp_rtol": 1e-10,
+    "ksp_rtol": 1e-12,  # repairing the flux of a looser solve costs more than these iterations
     "ksp_max_it": 5000,
     "pc_type": "gamg",
     # Layered media need weak couplings dropped; as many on the coarse levels would fill them in.
@@ -132,7 +132,8 @@ def _choose(
 ) -> dict[str, Any]:
     given = {key.lstrip("-"): value for key, value in options.items()}
     factorisation = "cholesky" if symmetric else "lu"
-    iterate = size > DIRECT_LIMIT[dim] or given.get("ksp_type", "preonly") != "preonly"
+    limit = DIRECT_LIMIT[dim] // (5 if approximate else 1)  # one cycle pays off sooner
+    iterate = size > limit or given.get("ksp_type", "preonly") != "preonly"
     iterate &= given.get("ksp_type") != "preonly"
     if given.get("pc_type", "gamg" if iterate else factorisation) in ("lu", "cholesky"):
         defaults = {"ksp_type": "preonly", "pc_type": factorisation}
