@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import json
 import os
+import signal
 import sys
 import time
 import traceback
@@ -73,6 +74,7 @@ def _run(arguments: argparse.Namespace) -> None:
 
     from apost.examples import write_example
 
+    signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # PETSc would take a closed pipe for a crash
     comm, notes = MPI.COMM_WORLD, list[str]()
 
     def say(text: str) -> None:

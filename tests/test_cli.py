@@ -259,6 +259,17 @@ def test_the_command_prints_a_report_and_draws(folder):
 
 
 @pytest.mark.serial
+def test_a_closed_pipe_is_no_crash(folder):
+    (folder / "case.toml").write_text(LAYERS)
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [sys.executable, "-m", "apost", "run", "case.toml"]
+    done = subprocess.run(command, cwd=folder, stdout=writer, stderr=subprocess.PIPE, timeout=300)
+    os.close(writer)
+    assert (done.returncode, done.stderr) == (1, b"apost: error: [Errno 32] Broken pipe\n")
+
+
+@pytest.mark.serial
 @pytest.mark.parametrize(
     ("arguments", "code", "expected"),
     [
