@@ -170,6 +170,17 @@ def test_pure_neumann(method):
         apost.solve(apost.Problem(problem.mesh, f=1.0, neumann={left: 0.75}), method)
 
 
+@pytest.mark.parametrize("degree", [0, 1])
+@pytest.mark.parametrize("subregions", [(1, 1), (2, 1), (4, 1)], ids=str)
+def test_closed_subregions_with_one_segment(subregions, degree):
+    mesh = box(QUAD, 4)
+    problem = apost.Problem(mesh, neumann={left: 1.0, right: -1.0})
+    solution = apost.solve(problem, apost.MHM(subregions, degree, 1))
+    u = ufl.SpatialCoordinate(mesh)[0] - 0.5
+    assert integral((solution.potential - u) ** 2 * ufl.dx) < 1e-24
+    assert solution.error(u) < 1e-12
+
+
 @pytest.mark.parametrize(
     "method", [apost.Mixed(1, 1), apost.MHM((2, 2), 1, 1), apost.Lagrange(2)], ids=str
 )

@@ -203,22 +203,25 @@ class LocalSolver:
         return X.getDenseArray().copy()
 
 
-def pinned(matrices: Array, groups: Numbering, floating: Array | bool) -> Array:
+def pinned(
+    matrices: Array, groups: Numbering, floating: Array | bool, springs: Array | None = None
+) -> Array:
     """Cell matrices whose sum is regular on each floating group of cells. Collective.
 
-    The group's largest first diagonal entry is doubled. For a load that sums to zero this picks,
-    of the solutions that differ by a constant, the one that vanishes there.
+    The group's stiffest spring is added to its cell's first diagonal entry. For a load that sums
+    to zero this picks, of the solutions that differ by a constant, the one that vanishes there.
 
     Args:
         matrices: The cell matrices, in which the first unknown sees constants.
         groups: The group of each cell.
         floating: For each cell, whether its group has no Dirichlet condition.
+        springs: A positive stiffness for each cell; by default that diagonal entry.
     """
     if not anywhere(groups.comm, floating):
         return matrices
-    corner = matrices[:, 0, 0]
-    numbers = np.arange(len(corner)) * groups.comm.size + groups.comm.rank
-    candidate = np.where(corner == groups.combine(corner, np.maximum), numbers, -1)
+    springs = matrices[:, 0, 0] if springs is None else springs
+    numbers = np.arange(len(springs)) * groups.comm.size + groups.comm.rank
+    candidate = np.where(springs == groups.combine(springs, np.maximum), numbers, -1)
     result = matrices.copy()
-    result[floating & (numbers == groups.combine(candidate, np.maximum)), 0, 0] *= 2
+    result[:, 0, 0] += springs * (floating & (numbers == groups.combine(candidate, np.maximum)))
     return result

@@ -70,7 +70,8 @@ class SubregionSolver:
             local = self._local(b - (C.T @ step.ravel()).reshape(b.shape))
             return self._space.gather(local + level[self._region, None] * constant)
 
-        matrix = skeleton.assemble(regular(data, S))
+        # S itself is no spring: its first entry is zero in a closed subregion with one segment.
+        matrix = skeleton.assemble(regular(data, S, 1 / F[:, 0, 0]))
         with Solver(matrix, data.cell.dim, options) as solver:
             passes = 2 if solver.direct else 1
             q, potential = balance(data, self._S, self._r, self._conditions, correction, passes)

@@ -64,12 +64,12 @@ def constant_mode(facets: int, block: int) -> Array:
     return np.tile(np.arange(block) == 0, facets).astype(float)
 
 
-def regular(data: Data, matrices: Array) -> Array:
-    """The cell matrices, pinned if the problem has no Dirichlet part."""
+def regular(data: Data, matrices: Array, springs: Array | None = None) -> Array:
+    """The cell matrices, `pinned` if the problem has no Dirichlet part."""
     if not data.floating:
         return matrices
     everything = Numbering(data.comm, np.zeros(len(matrices), int), int(data.comm.rank == 0))
-    return pinned(matrices, everything, True)
+    return pinned(matrices, everything, True, springs)
 
 
 def solve_traces(
