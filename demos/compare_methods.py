@@ -60,6 +60,7 @@ for (left, right), case in zip(rows, (cases.polynomial, cases.jump), strict=True
             if np.isfinite(index).all():
                 right.semilogx(cells, index, style, color=f"C{colour}", label=f"{name}, {label}")
     left.set(xlabel="cells", title=f"error, {case.__name__}")
+    right.sharex(left)
     right.set(xlabel="cells", title="effectivity")
     right.legend(fontsize="x-small", ncols=2)
 save(figure, args.output / "compare_methods.png")

@@ -35,7 +35,7 @@ for axes, (name, ((problem, exact), method)) in zip(rows, experiments.items(), s
         f"{name:20} {error:9.6f} {estimate.parts['potential']:9.6f} {estimate.bound / error:10.3f}"
     )
     local_maps(axes, solution, estimate, exact)
-    axes[0].set_ylabel(name)
+    axes[0].set_ylabel(name, rotation=90)
 save(figure, args.output / "mhm_maps.png")
 
 sizes, errors, bounds = by_size(args, [2, 4], [2, 4, 8, 16], [2, 4, 8, 16, 32, 64]), [], []
@@ -50,5 +50,6 @@ plot.convergence(x=h, y=errors, ax=left, label="error")
 plot.convergence(x=h, y=bounds, ax=left, label="bound")
 right.semilogx(h, np.divide(bounds, errors), "o-")
 left.set(xlabel="h", title="L-shaped domain")
-right.set(xlabel="h", title="effectivity", ylim=(1, None))
+right.sharex(left)
+right.set(xlabel="h", title="effectivity", ylim=(1, 2))
 save(figure, args.output / "mhm_l_shape.png")

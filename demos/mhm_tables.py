@@ -50,6 +50,7 @@ for number, (case, degrees) in tables.items():
             right.semilogx(h, columns[3], "o-", label=f"thesis, m = {m}", **style)
             right.semilogx(h, columns[4], "s:", label=f"default, m = {m}", **style)
         left.set(xlabel="1 / N", title=f"k_sk = {k_sk}, k_in = {k_in}")
+        right.sharex(left)
         right.set(xlabel="1 / N", title="effectivity")
         right.legend(fontsize="small")
     save(figure, args.output / f"mhm_table{number}.png")

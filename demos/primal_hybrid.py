@@ -40,6 +40,7 @@ for case in (cases.smooth, cases.l_shape):
         plot.convergence(x=h, y=bound, ax=left, label=f"bound, {label}")
         right.semilogx(h, bound / errors, "o-", label=label)
     left.set(xlabel="h", title=case.__name__)
+    right.sharex(left)
     right.set(xlabel="h", title="effectivity")
     right.legend()
     save(figure, args.output / f"primal_hybrid_{case.__name__}.png")

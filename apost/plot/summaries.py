@@ -56,7 +56,7 @@ def convergence(
         label = f"{label} (slope {fitted:.2f})" if label else f"slope {fitted:.2f}"
     ax.loglog(across, up, **{"marker": "o", "markersize": 4, **style}, label=label)
     ax.grid(True, alpha=0.3)
-    if len(across) and np.ptp(np.log10(ax.get_xlim())) < 1.5:  # label a short axis, but sparsely
+    if len(across) and np.ptp(np.log10(ax.get_xlim())) < 2:  # label a short axis, but sparsely
         ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         ax.xaxis.set_major_formatter("{x:g}")
         ax.xaxis.set_minor_formatter(NullFormatter())
