@@ -1,12 +1,15 @@
 import csv
 import json
 import os
+from base64 import b64decode
+from xml.etree import ElementTree
 
 import meshio
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import CellType, create_unit_square
 from support import DIM, WORLD, box, cellwise, left, right
 
 import apost
@@ -42,6 +45,20 @@ def test_high_order_fields_read_back(folder, cell):
     np.testing.assert_allclose(found.point_data[u.name], cubic(found.points.T), atol=1e-11)
     corners = found.points[block.data[:, : mesh.geometry.dofmaps[0].shape[1]]]
     np.testing.assert_allclose(found.cell_data["k"][0], corners[..., 0].mean(axis=1))
+
+
+@pytest.mark.parametrize("count", range(1, 7))
+def test_the_shares_of_the_ranks_join_into_strict_base64(folder, count):
+    mesh = create_unit_square(WORLD, count, 1, CellType.quadrilateral)
+    write_fields(folder / "k.vtu", {"k": cellwise(mesh, lambda x: x[0])})
+    arrays = {}
+    for array in ElementTree.parse(folder / "k.vtu").iter("DataArray"):
+        data = b64decode(array.text, validate=True)
+        assert int.from_bytes(data[:8], "little") == len(data) - 8
+        arrays[array.get("Name")] = data[8:]
+    assert arrays["types"] == bytes([9] * count)
+    assert np.frombuffer(arrays["connectivity"], "<i8").tolist() == list(range(4 * count))
+    assert np.sort(np.frombuffer(arrays["k"])) == pytest.approx((np.arange(count) + 0.5) / count)
 
 
 @pytest.mark.serial

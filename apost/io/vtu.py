@@ -2,11 +2,14 @@
 
 Each cell has nodes of its own, so jumps and hanging nodes need no care. DOLFINx's writers take
 neither Raviart-Thomas fields nor several elements in one file, and leave many files behind.
+Arrays are inline base64: under recent versions of Python, meshio fails on raw appended data.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from base64 import b64encode
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from itertools import chain
 from typing import NamedTuple
 from xml.sax.saxutils import quoteattr
 
@@ -20,7 +23,7 @@ from apost.io.atomic import PathLike, replacing
 from apost.io.sampling import evaluator, positions
 from apost.mesh.quadrature import chunks
 from apost.mesh.reference import ReferenceCell, reference_cell
-from apost.parallel import Array
+from apost.parallel import Array, together
 
 #: VTK's numbers for the linear cell and for the Lagrange cell.
 _TYPES = {
@@ -47,6 +50,10 @@ class _Column(NamedTuple):
     def stride(self) -> int:
         return self.rows * self.width * np.dtype(self.dtype).itemsize
 
+    def pieces(self, cells: Array) -> Iterator[bytes]:
+        for chunk in chunks(len(cells), self.stride // 8):
+            yield self.values(cells[chunk]).astype(self.dtype).tobytes()
+
 
 def write_vtu(
     path: PathLike, mesh: Mesh, degree: int, nodal: Mapping[str, Expr], cellwise: Mapping[str, Expr]
@@ -67,22 +74,47 @@ def write_vtu(
         *(_field("PointData", name, mesh, f, nodes) for name, f in nodal.items()),
         *(_field("CellData", name, mesh, f, cell.centre[None]) for name, f in cellwise.items()),
     ]
-    sizes = [column.stride * cells.size_global for column in columns]
-    offsets = np.cumsum([0, *(8 + size for size in sizes)]).tolist()
-    head = _header(columns, offsets, n * cells.size_global, cells.size_global)
+    frame = _frame(columns, n * cells.size_global, cells.size_global)
+    comm, owned = mesh.comm, np.arange(cells.size_local, dtype=np.int32)
+    with together(comm):
+        leads = [b"".join(column.pieces(owned[:2]))[:2] for column in columns]
+    later = comm.allgather(leads)[comm.rank + 1 :]
 
-    owned = np.arange(cells.size_local, dtype=np.int32)
-    with replacing(mesh.comm, path) as draft, draft.open("r+b") as file:
-        for column, offset in zip(columns, offsets, strict=False):
-            file.seek(len(head) + offset + 8 + first * column.stride)
-            for chunk in chunks(len(owned), column.stride // 8):
-                file.write(column.values(owned[chunk]).astype(column.dtype).tobytes())
-        if mesh.comm.rank == 0:
-            frame = [size.to_bytes(8, "little") for size in sizes]
-            frame += [b"\n</AppendedData>\n</VTKFile>\n", head]
-            for offset, data in zip([*offsets, -len(head)], frame, strict=True):
-                file.seek(len(head) + offset)
-                file.write(data)
+    with replacing(comm, path) as draft, draft.open("r+b") as file:
+        position = 0
+        for i, column in enumerate(columns):
+            # An array is its size in 8 bytes and its values. Base64 takes three bytes at a time,
+            # so a rank writes the triples that begin in its share, and borrows to end the last.
+            size = column.stride * cells.size_global
+            begin, end = (8 + number * column.stride for number in cells.local_range)
+            head = b""
+            if comm.rank == 0:
+                file.seek(position)
+                file.write(frame[i])
+                begin, head = 0, size.to_bytes(8, "little")
+            position += len(frame[i])
+            borrowed = b"".join(theirs[i] for theirs in later)[: -end % 3]
+            file.seek(position + _encoded_size(begin))
+            file.writelines(_encode(chain([head], column.pieces(owned), [borrowed]), -begin % 3))
+            position += _encoded_size(8 + size)
+        if comm.rank == 0:
+            file.seek(position)
+            file.write(frame[-1])
+
+
+def _encode(pieces: Iterable[bytes], skip: int) -> Iterator[bytes]:
+    """The base64 of the joined pieces, less their first `skip` bytes."""
+    rest = b""
+    for piece in pieces:
+        rest, skip = rest + piece[skip:], max(skip - len(piece), 0)
+        whole = len(rest) // 3 * 3
+        yield b64encode(rest[:whole])
+        rest = rest[whole:]
+    yield b64encode(rest)
+
+
+def _encoded_size(size: int) -> int:
+    return (size + 2) // 3 * 4
 
 
 def _nodes(cell: ReferenceCell, degree: int) -> Array:
@@ -108,7 +140,8 @@ def _field(section: str, name: str, mesh: Mesh, field: Expr, points: Array) -> _
     return _Column(section, name, "<f8", len(points), int(width), values)
 
 
-def _header(columns: list[_Column], offsets: list[int], points: int, cells: int) -> bytes:
+def _frame(columns: list[_Column], points: int, cells: int) -> list[bytes]:
+    """The XML before, between and after the arrays, which are in the order of the sections."""
     lines = [
         '<?xml version="1.0"?>',
         '<VTKFile type="UnstructuredGrid" version="1.0" byte_order="LittleEndian" '
@@ -117,12 +150,12 @@ def _header(columns: list[_Column], offsets: list[int], points: int, cells: int)
     ]
     for section in _SECTIONS:
         arrays = [
-            f'<DataArray type="{_KINDS[c.dtype]}" Name={quoteattr(c.name)} format="appended" '
+            f'<DataArray type="{_KINDS[c.dtype]}" Name={quoteattr(c.name)} '
             + f'NumberOfComponents="{c.width}" ' * (c.width > 1)
-            + f'offset="{offset}"/>'
-            for c, offset in zip(columns, offsets, strict=False)
+            + 'format="binary"><VALUES></DataArray>'
+            for c in columns
             if c.section == section
         ]
         lines += [f"<{section}>", *arrays, f"</{section}>"]
-    lines += ["</Piece>\n</UnstructuredGrid>", '<AppendedData encoding="raw">', "_"]
-    return "\n".join(lines).encode()
+    lines += ["</Piece>\n</UnstructuredGrid>\n</VTKFile>\n"]
+    return "\n".join(lines).encode().split(b"<VALUES>")
