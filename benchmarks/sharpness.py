@@ -24,9 +24,10 @@ for name, n, cell, method in CASES:
     problem, exact = getattr(cases, name)(n, cell)
     solution = apost.solve(problem, method)
     error, default = solution.error(exact), apost.estimate(solution, lower=True)
-    bounds = default.lower_bound, default.bound, apost.estimate(solution, "average").bound
+    average = apost.estimate(solution, "average")
     if MPI.COMM_WORLD.rank == 0:
-        ratios = "lower {:.3f}, upper {:.3f}, by average {:.2f}".format(
-            *(b / error for b in bounds)
+        print(
+            f"{name}, {n}, {cell}, {method}: lower {default.lower_bound / error:.3f}, "
+            f"upper {default.bound / error:.3f}, by average {average.bound / error:.2f}",
+            flush=True,
         )
-        print(f"{name}, {n}, {cell}, {method}: {ratios}", flush=True)
