@@ -30,9 +30,10 @@ class Geometry:
         mesh, comm, cell = topology.mesh, topology.comm, topology.cell
         self.cell = cell
         self._element = mesh.ufl_domain().ufl_coordinate_element().basix_element
-        x = mesh.geometry.x[:, : cell.dim][mesh.geometry.dofmaps[0][: topology.num_cells]]
-        self.origin = x[:, 0].copy()
-        self.nodes = x - self.origin[:, None]
+        # With the cells along the last axis in memory, NumPy's inner loops are long.
+        x = mesh.geometry.x.T[: cell.dim].take(mesh.geometry.dofmaps[0][: topology.num_cells].T, 1)
+        self.origin = x[:, 0].copy().T
+        self.nodes = (x - x[:, :1]).T
         self.vertices = self.nodes[:, : len(cell.vertices)]
         self.midpoints = self.origin + self.vertices.mean(axis=1)
         self.diameters = diameters(self.vertices)
@@ -47,7 +48,9 @@ class Geometry:
         self.noise = EPSILON * largest(comm, ratio)
         self.margin = 1e-9 if self.noise < 1e-11 else 1e-5
         self._slack = 8 * EPSILON * ratio * thickness
-        bent = np.abs(self.nodes - self._element.points @ centre.mT).max(axis=(1, 2))
+        bent = np.abs(self.nodes.T - self._element.points @ centre.transpose(1, 2, 0)).max(
+            axis=(0, 1)
+        )
         self.affine = not anywhere(comm, bent > self._slack)
         self.volumes = np.abs(determinant) * cell.volume
         if not self.affine:
@@ -73,7 +76,7 @@ class Geometry:
     def jacobian(self, point: Array, cells: Array | slice = slice(None)) -> Array:
         """The Jacobian of each cell at one reference point."""
         gradients = self._element.tabulate(1, point[None])[1:, 0, :, 0]
-        return np.tensordot(self.nodes[cells], gradients, axes=(1, 1))
+        return (gradients @ self.nodes[cells].T).transpose(2, 0, 1)
 
     def facet_vertices(self, cells: Array, facets: Array) -> Array:
         """The vertices of these sides, relative to their cell's origin."""

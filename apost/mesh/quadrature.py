@@ -133,7 +133,8 @@ def in_turn(evaluate: Callable[[int, Array], Array]) -> Callable[[Sequence[int],
 
 def size(rows: Array) -> Array:
     """The largest magnitude in each row."""
-    return np.abs(rows).max(axis=tuple(range(1, rows.ndim)), initial=0)
+    columns = np.abs(rows.T, order="C")  # many times faster than reducing along short rows
+    return columns.max(axis=tuple(range(rows.ndim - 1)), initial=0)
 
 
 class Settled(NamedTuple):
