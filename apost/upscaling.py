@@ -13,7 +13,7 @@ from apost.adaptivity import adapt
 from apost.adaptivity.marking import check_real
 from apost.adaptivity.transfer import UNTAGGED, Transfer, create_tags, side_numbers
 from apost.estimators import Enclosure, FlowRate, enclose
-from apost.linalg.solvers import Options
+from apost.linalg.options import Options
 from apost.methods import Mixed, solve
 from apost.methods.method import Method
 from apost.parallel import Array, Numbering, anywhere, components, largest, together

@@ -141,7 +141,7 @@ def test_the_iterative_path_is_chosen_past_the_limit(monkeypatch):
     problem, u = general(box(QUAD, 12, distort=0.2, seed=2))
     direct = apost.solve(problem, apost.Mixed(1, 1))
     expected = direct.error(u), apost.estimate(direct).bound
-    monkeypatch.setitem(apost.linalg.solvers.DIRECT_LIMIT, 2, 10)
+    monkeypatch.setitem(apost.linalg.options.DIRECT_LIMIT, 2, 10)
     solution = apost.solve(problem, apost.Mixed(1, 1))
     assert (solution.error(u), apost.estimate(solution).bound) == approx(expected, rel=2e-3)
     with pytest.raises(apost.SolverError, match="DIVERGED"):

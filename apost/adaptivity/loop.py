@@ -13,7 +13,7 @@ from apost.adaptivity.marking import Marking, check_real
 from apost.adaptivity.strategies import STRATEGIES, Strategy
 from apost.adaptivity.transfer import Transfer
 from apost.estimators import Enclosure, Estimate, FlowRate, MeanPotential, enclose, estimate
-from apost.linalg.solvers import Options
+from apost.linalg.options import Options
 from apost.methods import Solution, solve
 from apost.methods.method import Method
 from apost.parallel import largest

@@ -11,9 +11,9 @@ from ufl.core.expr import Expr
 
 from apost import forms
 from apost.estimators.terms import Terms
+from apost.linalg.cells import flat
 from apost.linalg.integrals import integrate, norm
 from apost.linalg.spaces import trace_space
-from apost.linalg.traces import flat
 from apost.mesh.functions import degree_of
 from apost.mesh.geometry import diameters
 from apost.mesh.quadrature import sample_sides

@@ -97,12 +97,24 @@ def transform(metric: Array, fields: Array) -> Array:
     """The metric times fields (cells, points, dim), point by point."""
     if metric.shape[1] == 1:
         return fields @ metric[:, 0]
-    return np.einsum("cqij,cqj->cqi", metric, fields)
+    axes = range(fields.shape[2])  # NumPy's own loops over so short an axis are slow
+    return np.stack([sum(metric[..., i, j] * fields[..., j] for j in axes) for i in axes], axis=2)
+
+
+def flat(sides: Array) -> Array:
+    """From shape (cells, facets, moments) to (cells, facets * moments)."""
+    return sides.reshape(len(sides), sides.shape[1] * sides.shape[2])
 
 
 def apply(matrices: Array, vectors: Array) -> Array:
     """Each cell's matrix times its vector."""
     return np.einsum("cij,cj->ci", matrices, vectors)
+
+
+def project(matrices: Array, basis: Array) -> Array:
+    """The cell matrices on the span of the columns of `basis`."""
+    parts = chunks(len(matrices), len(basis) ** 2)
+    return np.concatenate([basis.T @ matrices[cells] @ basis for cells in parts])
 
 
 def invert(blocks: Array) -> Array:
@@ -156,9 +168,11 @@ def hybridize(H: Array, e: Array) -> tuple[Array, Array]:
 
     Where e is zero there is no constraint, and w is zero.
     """
-    inverse = invert(H)
-    column = apply(inverse, np.broadcast_to(e, H.shape[:2]))
-    pivot = np.vecdot(column, e)[:, None]
-    w = column / np.where(pivot == 0, 1, pivot)
-    inverse -= column[:, :, None] * w[:, None, :]
-    return inverse, w
+    S, w, e = np.empty(H.shape), np.empty(H.shape[:2]), np.broadcast_to(e, H.shape[:2])
+    for cells in chunks(len(H), 4 * H.shape[1] ** 2):
+        inverse = invert(H[cells])
+        column = apply(inverse, e[cells])
+        pivot = np.einsum("ci,ci->c", column, e[cells])[:, None]
+        w[cells] = column / np.where(pivot == 0, 1, pivot)
+        np.subtract(inverse, np.einsum("ci,cj->cij", column, w[cells]), out=S[cells])
+    return S, w

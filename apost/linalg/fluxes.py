@@ -8,7 +8,7 @@ from dolfinx import fem
 from apost.linalg.bases import flux_basis
 from apost.linalg.cells import Condensed, Quadrature, Table, apply, hybridize, transform
 from apost.linalg.fields import Field
-from apost.linalg.solvers import Options
+from apost.linalg.options import Options
 from apost.linalg.traces import Conditions, constant_mode, solve_traces
 from apost.parallel import Array
 from apost.problem import Data

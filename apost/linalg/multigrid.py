@@ -6,36 +6,30 @@ multilinear function, which has several times fewer unknowns and suits algebraic
 
 from __future__ import annotations
 
-from typing import Self
+from contextlib import suppress
+from typing import Any, Self
+
+from petsc4py import PETSc
 
 import numpy as np
 
 from apost.linalg.bases import potential_basis
-from apost.linalg.potentials import Potentials
-from apost.linalg.solvers import DIRECT_LIMIT, Level, Options, Solver, SolverError, undashed
+from apost.linalg.cells import project
+from apost.linalg.options import DIRECT_LIMIT, Options, two_levels, undashed
+from apost.linalg.potentials import vertex_space
+from apost.linalg.solvers import Solver, SolverError
 from apost.linalg.spaces import Space, side_shares
-from apost.mesh.quadrature import chunks
 from apost.parallel import Array, largest
 from apost.problem import Data
 
 #: Up to this many unknowns, by dimension, a factorisation is as quick.
 SMALL = {2: 50_000, 3: 10_000}
-#: In 2D it is also quicker where the eigenvalues of K differ by more than this factor.
+#: It may also be quicker where the eigenvalues of K differ by more than this factor.
 _CONTRAST = 100
-#: After this many iterations, by dimension, it is time to factorise.
-_PATIENCE = {2: 30, 3: 200}
-
-
-def vertex_space(data: Data) -> Space:
-    """Continuous multilinear functions that vanish on the Dirichlet part. Collective."""
-    vertices = Potentials(data, 1)
-    return vertices.space.select(vertices.free)
-
-
-def project(matrices: Array, basis: Array) -> Array:
-    """The cell matrices on the span of the columns of `basis`."""
-    parts = chunks(len(matrices), basis.shape[0] ** 2)
-    return np.concatenate([basis.T @ matrices[cells] @ basis for cells in parts])
+#: Past this factor, the residual no longer shows the error where K is least.
+_EXTREME = 1e12
+#: Multigrid is given up after this many iterations; after the first, for a factorisation in 2D.
+_PATIENCE = 30, 200
 
 
 class FacetSolver:
@@ -46,42 +40,35 @@ class FacetSolver:
         space: The moments.
         degree: Their degree.
         matrices: The cell matrices.
-        options: PETSc options. Any that are not the Krylov method's rule out multigrid.
+        options: PETSc options. Any that are not for conjugate gradients rule out multigrid.
     """
 
     def __init__(
         self, data: Data, space: Space, degree: int, matrices: Array, options: Options | None
     ) -> None:
-        dim, given = data.cell.dim, undashed(options)
-        self._plain = lambda: Solver(space.assemble(matrices), dim, options)
-        self._trying = _pays(data, space, given) and (vertices := vertex_space(data)).global_size
-        if not self._trying:
+        self._plain = lambda: Solver(space.assemble(matrices), data.cell.dim, options)
+        given = undashed(options)
+        if _pays(data, space, given) and (vertices := vertex_space(data)).global_size:
+            quick = data.cell.dim == 2 and not given and space.global_size <= DIRECT_LIMIT[2]
+            given.setdefault("ksp_max_it", _PATIENCE[not quick])
+            self._solver: Solver = TwoLevels(data, space, vertices, degree, matrices, given)
+        else:
             self._solver = self._plain()
-            return
-        basis = np.concatenate(potential_basis(data.cell, 1).moments(degree))
-        basis[np.abs(basis) < 1e-13] = 0
-        coarse = Level(
-            vertices.assemble(project(matrices, basis)),
-            space.interpolation(vertices, basis, side_shares(data.topology, space.block)),
-        )
-        if not given and space.global_size <= DIRECT_LIMIT[dim]:
-            given = {"ksp_max_it": _PATIENCE[dim]}
-        self._solver = Solver(space.assemble(matrices, "baij"), dim, given, coarse=coarse)
 
     @property
     def refines(self) -> bool:
         """As for `Solver`."""
         return self._solver.refines
 
-    def __call__(self, b: Array, enough: float = 0.0) -> Array:
-        """As for `Solver`."""
-        if self._trying:
-            try:
-                return self._solver(b, enough)
-            except SolverError:  # strong anisotropy, of K or of the cells, defeats the smoother
-                self._solver.__exit__()
-                self._trying, self._solver = False, self._plain()
-        return self._solver(b, enough)
+    def __call__(self, b: Array, enough: float) -> Array:
+        """The solution, in the shape of b. Unless `enough` is zero, that residual will do."""
+        if isinstance(self._solver, TwoLevels):
+            self._solver.enough = enough
+            with suppress(SolverError):  # strong anisotropy, of K or of cells, defeats the smoother
+                return self._solver(b)
+            self._solver.__exit__()
+            self._solver = self._plain()
+        return self._solver(b)
 
     def __enter__(self) -> Self:
         return self
@@ -90,15 +77,48 @@ class FacetSolver:
         self._solver.__exit__()
 
 
+class TwoLevels(Solver):
+    """Conjugate gradients on the facets' `space`, with `vertices` as coarse level. Collective."""
+
+    def __init__(
+        self,
+        data: Data,
+        space: Space,
+        vertices: Space,
+        degree: int,
+        matrices: Array,
+        options: Options,
+    ) -> None:
+        basis = np.concatenate(potential_basis(data.cell, 1).moments(degree))
+        basis[np.abs(basis) < 1e-13] = 0
+        self._coarse = vertices.assemble(project(matrices, basis))
+        self._up = space.interpolation(vertices, basis, side_shares(data.topology, space.block))
+        super().__init__(space.assemble(matrices, "baij"), data.cell.dim, options)
+
+    def _configure(self, given: dict[str, Any], dim: int, *_: bool) -> Options:
+        self.refines = not {"ksp_rtol", "ksp_atol"} & set(given)
+        self._coarse.scale(self._scale)
+        self._coarse.setOption(PETSc.Mat.Option.SPD, True)
+        pc = self._ksp.getPC()
+        pc.setType("mg")
+        pc.setMGLevels(2)
+        pc.setMGInterpolation(1, self._up)
+        pc.getMGCoarseSolve().setOperators(self._coarse)
+        return two_levels(self._coarse.getSize()[0], dim, self._comm.size) | given
+
+    def __exit__(self, *_: object) -> None:
+        super().__exit__()
+        self._coarse.destroy()
+        self._up.destroy()
+
+
 def _pays(data: Data, space: Space, given: Options) -> bool:
     dim, size, K = data.cell.dim, space.global_size, data.permeability
     if space.block == 1 and not data.cell.is_simplex:  # facet means miss the hourglass modes
         return False
     if given.get("ksp_type", "cg") != "cg" or not all(key.startswith("ksp_") for key in given):
         return False
-    if "ksp_type" in given or size > DIRECT_LIMIT[dim]:
-        return True
-    if given or size <= SMALL[dim]:
-        return False
-    contrast = largest(data.comm, K.greatest) * largest(data.comm, 1 / K.least)
-    return dim == 3 or (space.block > 1 and contrast <= _CONTRAST)
+    contrast = largest(data.comm, K.greatest) / -largest(data.comm, -K.least)
+    must_iterate = "ksp_type" in given or size > DIRECT_LIMIT[dim]
+    quicker = size > SMALL[dim] and (dim == 3 or space.block > 1) and contrast <= _CONTRAST
+    return contrast <= _EXTREME and (must_iterate or (quicker and not given))

@@ -6,11 +6,11 @@ import numpy as np
 from dolfinx import fem
 
 from apost.linalg.bases import potential_basis
-from apost.linalg.cells import Condensed, Quadrature, Table, apply, transform
+from apost.linalg.cells import Condensed, Quadrature, Table, apply, flat, transform
 from apost.linalg.fields import Field
-from apost.linalg.solvers import Options, Solver
-from apost.linalg.spaces import nodal_space
-from apost.linalg.traces import flat, regular
+from apost.linalg.options import Options
+from apost.linalg.solvers import Solver, regular
+from apost.linalg.spaces import Space, nodal_space
 from apost.parallel import Array, total
 from apost.problem import Data
 
@@ -87,6 +87,12 @@ class Potentials:
         return self.data.spaces.write("Lagrange", self.degree, values, name)
 
 
+def vertex_space(data: Data) -> Space:
+    """Continuous multilinear functions that vanish on the Dirichlet part. Collective."""
+    vertices = Potentials(data, 1)
+    return vertices.space.select(vertices.free)
+
+
 class LocalPotentials:
     """The cell problems that minimise |target + K grad s|^2 / 2 - load(s). Collective.
 
@@ -149,6 +155,6 @@ def galerkin(
     space, S, load = potentials.space.select(potentials.free), local.cells.matrix, local.cells.load
     with Solver(space.assemble(regular(data, S)), data.cell.dim, options) as solver:
         step = space.gather(solver(space.scatter(load)))
-        if solver.direct:  # once more, on a residual free of the round-off of S times a constant
+        if solver.refines:  # once more, on a residual free of the round-off of S times a constant
             step += space.gather(solver(space.scatter(load - apply(S, step - step[:, :1]))))
     return potentials.function(local.result(step), "potential"), space.global_size

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from itertools import count
 from typing import Any, Self
 
@@ -11,22 +10,11 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from apost.linalg.options import Options, choose, undashed
 from apost.linalg.spaces import Space
 from apost.parallel import Array, Numbering, anywhere
+from apost.problem import Data
 
-Options = Mapping[str, Any]
-
-#: Past this many unknowns, by dimension, a factorisation gets too slow or too large.
-DIRECT_LIMIT = {2: 2_500_000, 3: 150_000}
-ITERATIVE = {
-    "ksp_type": "cg",
-    "ksp_rtol": 1e-12,  # repairing the flux of a looser solve costs more than these iterations
-    "ksp_max_it": 5000,
-    "pc_type": "gamg",
-    # Layered media need weak couplings dropped; as many on the coarse levels would fill them in.
-    "pc_gamg_threshold": 0.01,
-    "pc_gamg_threshold_scale": 0.1,
-}
 _prefixes = count()
 
 
@@ -46,8 +34,11 @@ class Solver:
         approximate: Whether one multigrid cycle will do in place of an iterative solve.
 
     Attributes:
-        direct: Whether a solve is a back-substitution.
+        refines: Whether a second solve, on the residual of the first, is cheap and wanted.
+        enough: If set, an iteration stops once the norm of the residual is this small.
     """
+
+    enough = 0.0
 
     def __init__(
         self,
@@ -61,7 +52,8 @@ class Solver:
         self._A, self._comm, self._size = A, A.comm.tompi4py(), A.getSize()[0]
         self._x, self._b = A.createVecs()
         self._ksp = PETSc.KSP().create(A.comm)
-        self.direct = True
+        self._ksp.setOptionsPrefix(f"apost{next(_prefixes)}_")
+        self.refines = True
         if not self._size:
             return
         # PETSc's thresholds are absolute, so it gets a matrix whose largest diagonal is near one.
@@ -70,9 +62,17 @@ class Solver:
         A.scale(self._scale)
         if symmetric:
             A.setOption(PETSc.Mat.Option.SPD, True)
-        chosen = _choose(options or {}, self._size, A.getBlockSize(), dim, symmetric, approximate)
-        self.direct = chosen["pc_type"] in ("lu", "cholesky")
-        if not self.direct:
+        self._ksp.setOperators(A)
+        self._set_up(self._configure(undashed(options), dim, symmetric, approximate))
+
+    def _configure(
+        self, given: dict[str, Any], dim: int, symmetric: bool, approximate: bool
+    ) -> Options:
+        """All the options, after preparing what they need."""
+        A = self._A
+        chosen = choose(given, self._size, A.getBlockSize(), dim, symmetric, approximate)
+        self.refines = chosen["pc_type"] in ("lu", "cholesky")
+        if not self.refines:
             constant = A.createVecRight()
             constant.array[:: A.getBlockSize()] = 1
             constant.normalize()
@@ -80,13 +80,10 @@ class Solver:
             A.setNearNullSpace(near_null)
             near_null.destroy()
             constant.destroy()
-        self._ksp.setOperators(A)
-        self._set_up(chosen)
+        return chosen
 
     def _set_up(self, options: Options) -> None:
-        prefix = f"apost{next(_prefixes)}_"
-        database = PETSc.Options(prefix)
-        self._ksp.setOptionsPrefix(prefix)
+        database = PETSc.Options(self._ksp.getOptionsPrefix())
         for key, value in options.items():
             database[key] = value
         try:
@@ -108,6 +105,9 @@ class Solver:
             return b.copy()
         scale = 2.0 ** -np.frexp(self._comm.allreduce(np.abs(b).max(initial=0), MPI.MAX))[1]
         self._b.array[:] = scale * b.ravel()
+        if self.enough:
+            self._ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+            self._ksp.setTolerances(atol=scale * self.enough)
         self._ksp.solve(self._b, self._x)
         reason = self._ksp.getConvergedReason()
         if reason < 0 or anywhere(self._comm, ~np.isfinite(self._x.array_r)):
@@ -125,28 +125,6 @@ class Solver:
     def __exit__(self, *_: object) -> None:
         for item in (self._ksp, self._A, self._x, self._b):
             item.destroy()
-
-
-def _choose(
-    options: Options, size: int, block: int, dim: int, symmetric: bool, approximate: bool
-) -> dict[str, Any]:
-    given = {key.lstrip("-"): value for key, value in options.items()}
-    factorisation = "cholesky" if symmetric else "lu"
-    limit = DIRECT_LIMIT[dim] // (5 if approximate else 1)  # one cycle pays off sooner
-    iterate = size > limit or given.get("ksp_type", "preonly") != "preonly"
-    iterate &= given.get("ksp_type") != "preonly"
-    if given.get("pc_type", "gamg" if iterate else factorisation) in ("lu", "cholesky"):
-        defaults = {"ksp_type": "preonly", "pc_type": factorisation}
-        defaults["pc_factor_mat_solver_type"] = "mumps"
-        # The fastest orderings, as measured: METIS in 3D; in 2D, AMD on blocks and AMF on scalars.
-        defaults["mat_mumps_icntl_7"] = "5" if dim == 3 else "0" if block > 1 else "2"
-        if symmetric:
-            defaults["mat_mumps_icntl_8"] = "0"  # Cholesky gains nothing from scaling
-        if block > 1:
-            defaults["mat_mumps_icntl_15"] = str(-block)
-        return defaults | given
-    method = "preonly" if approximate else "cg" if symmetric else "gmres"
-    return ITERATIVE | {"ksp_type": method} | given
 
 
 class LocalSolver:
@@ -225,3 +203,11 @@ def pinned(
     result = matrices.copy()
     result[:, 0, 0] += springs * (floating & (numbers == groups.combine(candidate, np.maximum)))
     return result
+
+
+def regular(data: Data, matrices: Array, springs: Array | None = None) -> Array:
+    """The cell matrices, `pinned` if the problem has no Dirichlet part."""
+    if not data.floating:
+        return matrices
+    everything = Numbering(data.comm, np.zeros(len(matrices), int), int(data.comm.rank == 0))
+    return pinned(matrices, everything, True, springs)

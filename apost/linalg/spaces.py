@@ -56,26 +56,26 @@ class Space:
 
     def scatter(self, values: Array) -> Array:
         """The transpose of `gather`: assemble cell vectors."""
-        if self.signs is not None:
-            values = values * self.signs
-        if self.maps is not None:
-            result = apply(self.maps.mT, values[self.mapped])
-            values = np.pad(values, ((0, 0), (0, self._width - values.shape[1])))
-            values[self.mapped] = result
+        values = self._pull(values[..., None], slice(0, len(values)))
         return self.numbering.reduce(values.reshape(*self.numbering.indices.shape, self.block))
+
+    def _pull(self, columns: Array, cells: slice) -> Array:
+        """Several vectors (cells, n, count) of each of these cells, moved to its slots."""
+        if self.signs is not None:
+            return columns * self.signs[cells, :, None]
+        if self.maps is None:
+            return columns
+        rows = slice(*np.searchsorted(self.mapped, [cells.start, cells.stop]))
+        result = np.pad(columns, ((0, 0), (0, self._width - columns.shape[1]), (0, 0)))
+        mapped = self.mapped[rows] - cells.start
+        result[mapped] = self.maps[rows].mT @ columns[mapped]
+        return result
 
     def to_slots(self, matrices: Array, cells: slice) -> Array:
         """The matrices of these cells, acting on their slots."""
         if self.signs is not None:
             return matrices[cells] * (self.signs[cells, :, None] * self.signs[cells, None])
-        if self.maps is None:
-            return np.ascontiguousarray(matrices[cells])
-        rows = slice(*np.searchsorted(self.mapped, [cells.start, cells.stop]))
-        padding = (0, self._width - matrices.shape[1])
-        result = np.pad(matrices[cells], ((0, 0), padding, padding))
-        mapped, maps = self.mapped[rows], self.maps[rows]
-        result[mapped - cells.start] = maps.mT @ matrices[mapped] @ maps
-        return result
+        return np.ascontiguousarray(self._pull(self._pull(matrices[cells], cells).mT, cells).mT)
 
     def diagonal(self, matrices: Array) -> Array:
         """The diagonal of the assembled matrix."""
@@ -108,6 +108,36 @@ class Space:
         A.assemble()
         return A
 
+    def interpolation(self, coarse: Space, basis: Array, shares: Array) -> PETSc.Mat:
+        """The matrix that takes a scalar space into this one, which contains it.
+
+        Args:
+            coarse: That space.
+            basis: From its cell vectors to this space's.
+            shares: The weight of each entry of a cell vector in the mean over the cells.
+        """
+        slots, size = self.numbering, coarse.numbering.size
+        sizes = (slots.size * self.block, self.global_size), (size, coarse.global_size)
+        counts = [min(n, coarse._width) for n in (size, coarse.global_size - size)]
+        P = PETSc.Mat().createAIJ(sizes, (self.block, 1), counts, comm=slots.comm)
+        P.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, True)
+        for cells in chunks(len(shares), self._width * coarse._width):
+            rows, columns = (
+                s.numbering.indices[cells].astype(PETSc.IntType) for s in (self, coarse)
+            )
+            if rows.size:
+                values = self._pull(shares[cells, :, None] * basis, cells)
+                values = coarse._pull(values.mT, cells).mT.reshape(len(rows), -1)
+                P.setValuesBlockedRCV(rows, columns, values, PETSc.InsertMode.ADD_VALUES)
+        P.assemble()
+        return P
+
+
+def side_shares(topology: Topology, block: int) -> Array:
+    """The weight of each side's moments in a mean over its facet; a coarse side has none."""
+    shares = np.where(topology.boundary | (topology.half >= 0), 1, 0.5) * ~topology.coarse
+    return np.repeat(shares, block, axis=1)
+
 
 def oriented(facet: ReferenceCell, slots: Numbering, order: Array, degree: int) -> Space:
     """Polynomials on one facet per slot, given the agreed `order` of each slot's vertices."""
@@ -134,7 +164,8 @@ def trace_space(topology: Topology, degree: int) -> Space:
     used = np.stack([np.ones_like(coarse), coarse], axis=2)
     keys = np.broadcast_arrays(topology.links.indices[..., None], half, used)
     links, halves, where = (key.reshape(-1, 2 * coarse.shape[1]) for key in keys)
-    slots = Numbering.from_keys(topology.comm, links, halves, where=where)
+    owner = np.repeat(topology.links.owners(), 2, axis=1)
+    slots = Numbering.from_keys(topology.comm, links, halves, where=where, owner=owner)
     pairs = [restrictions(facet, degree, order, np.where(coarse, h, -1)) for h in (0, 1)]
     blocks = np.concatenate(pairs, axis=3)
     return Space(slots, facet.dimension(degree), np.arange(len(blocks)), _block_diagonal(blocks))

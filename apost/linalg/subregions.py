@@ -5,10 +5,11 @@ from __future__ import annotations
 import numpy as np
 from scipy.sparse import csc_array
 
-from apost.linalg.cells import apply, hybridize
-from apost.linalg.solvers import LocalSolver, Options, Solver, pinned
+from apost.linalg.cells import apply, flat, hybridize
+from apost.linalg.options import Options
+from apost.linalg.solvers import LocalSolver, Solver, pinned, regular
 from apost.linalg.spaces import Space, oriented
-from apost.linalg.traces import Conditions, Traces, balance, conform, flat, free_traces, regular
+from apost.linalg.traces import Conditions, Traces, balance, conform, free_traces
 from apost.mesh.skeleton import Skeleton
 from apost.parallel import Array, Numbering, anywhere, unique_rows
 from apost.problem import Data
@@ -58,7 +59,7 @@ class SubregionSolver:
         S, w = hybridize(F, one)
         phi = np.zeros((regions, width))
 
-        def correction(excess: Array) -> Array:
+        def correction(excess: Array, _: float) -> Array:
             b = self._space.scatter(excess) - (C.T @ phi.ravel()).reshape(constant.shape)
             free = (C @ self._local(b).ravel()).reshape(phi.shape)
             outflow = np.bincount(self._region, b[:, 0], regions)[:, None]
@@ -73,8 +74,7 @@ class SubregionSolver:
         # S itself is no spring: its first entry is zero in a closed subregion with one segment.
         matrix = skeleton.assemble(regular(data, S, 1 / F[:, 0, 0]))
         with Solver(matrix, data.cell.dim, options) as solver:
-            passes = 2 if solver.direct else 1
-            q, potential = balance(data, self._S, self._r, self._conditions, correction, passes)
+            q, potential = balance(data, self._S, self._r, self._conditions, correction, solver)
         q = conform(data, self._whole, q, self._conditions.neumann)
         return Traces(q, potential, skeleton.global_size)
 

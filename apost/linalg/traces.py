@@ -12,11 +12,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from apost.linalg.cells import apply
-from apost.linalg.solvers import Options, Solver, pinned
-from apost.linalg.spaces import Space, trace_space
-from apost.parallel import Array, Numbering, total
+from apost.linalg.cells import apply, flat
+from apost.linalg.multigrid import FacetSolver
+from apost.linalg.options import Options
+from apost.linalg.solvers import Solver, regular
+from apost.linalg.spaces import Space, side_shares, trace_space
+from apost.parallel import Array, total
 from apost.problem import Data
+
+#: An excess of this share of the flux is not worth another iteration.
+_ROUND_OFF = 1e-15
 
 
 class Conditions(NamedTuple):
@@ -54,22 +59,9 @@ def free_traces(data: Data, degree: int) -> Space:
     return space.select(space.scatter(flat(data.is_dirichlet[..., None] * first * 1.0))[:, 0] == 0)
 
 
-def flat(sides: Array) -> Array:
-    """From shape (cells, facets, moments) to (cells, facets * moments)."""
-    return sides.reshape(len(sides), sides.shape[1] * sides.shape[2])
-
-
 def constant_mode(facets: int, block: int) -> Array:
     """The moments of the potential one; against flux moments, it gives the total outflow."""
     return np.tile(np.arange(block) == 0, facets).astype(float)
-
-
-def regular(data: Data, matrices: Array, springs: Array | None = None) -> Array:
-    """The cell matrices, `pinned` if the problem has no Dirichlet part."""
-    if not data.floating:
-        return matrices
-    everything = Numbering(data.comm, np.zeros(len(matrices), int), int(data.comm.rank == 0))
-    return pinned(matrices, everything, True, springs)
 
 
 def solve_traces(
@@ -77,12 +69,12 @@ def solve_traces(
 ) -> Traces:
     """Solve with one unknown polynomial per facet."""
     space = free_traces(data, degree)
-    with Solver(space.assemble(regular(data, S)), data.cell.dim, options) as solver:
+    with FacetSolver(data, space, degree, regular(data, S), options) as solver:
 
-        def correction(excess: Array) -> Array:
-            return space.gather(solver(space.scatter(excess)))
+        def correction(excess: Array, enough: float) -> Array:
+            return space.gather(solver(space.scatter(excess), enough))
 
-        q, potential = balance(data, S, r, conditions, correction, 2 if solver.direct else 1)
+        q, potential = balance(data, S, r, conditions, correction, solver)
     return Traces(conform(data, space, q, conditions.neumann), potential, space.global_size)
 
 
@@ -91,10 +83,10 @@ def balance(
     S: Array,
     r: Array,
     conditions: Conditions,
-    correction: Callable[[Array], Array],
-    passes: int,
+    correction: Callable[[Array, float], Array],
+    solver: Solver | FacetSolver,
 ) -> tuple[Array, Array]:
-    """The fluxes and potentials, given the solver that maps excess fluxes to a potential.
+    """The fluxes and potentials, given a map, through `solver`, from excess fluxes to a potential.
 
     The fluxes are updated, never recomputed from the potentials. So a second pass conserves mass
     to the round-off of the flux, even where K u is many orders larger.
@@ -106,11 +98,14 @@ def balance(
     potential[data.is_dirichlet, 0] -= level
     potential = flat(potential)
     q = r - apply(S, potential)
-    for _ in range(passes):
+    for again in (False, True):
+        enough = _ROUND_OFF * total(data.comm, np.vdot(q, q)) ** 0.5 if again else 0.0
         q += np.outer(conditions.source[:, 0] - q @ one, one / one.sum())
-        step = correction(q - flat(conditions.neumann))
+        step = correction(q - flat(conditions.neumann), enough)
         q -= apply(S, step)
         potential += step
+        if not solver.refines:
+            break
     return q, potential + level * one
 
 
@@ -119,7 +114,5 @@ def conform(data: Data, space: Space, q: Array, neumann: Array) -> Array:
 
     `space` is the `free_traces` of their degree.
     """
-    topology = data.topology
-    share = np.where(topology.boundary | (topology.half >= 0), 1, 0.5) * ~topology.coarse
     excess = space.gather(space.scatter(q - flat(neumann)))
-    return q - np.repeat(share, space.block, axis=1) * excess
+    return q - side_shares(data.topology, space.block) * excess

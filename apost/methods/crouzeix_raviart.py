@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from apost.linalg.fluxes import local_flux
-from apost.linalg.solvers import Options
+from apost.linalg.options import Options
 from apost.methods.method import Method
 from apost.methods.primal_hybrid import solve_broken
 from apost.methods.solution import Solution

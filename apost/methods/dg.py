@@ -16,11 +16,12 @@ import ufl
 
 from apost import forms
 from apost.linalg.bases import potential_basis
-from apost.linalg.cells import Quadrature, Table
+from apost.linalg.cells import Quadrature, Table, flat
 from apost.linalg.fluxes import local_flux
-from apost.linalg.solvers import Options, Solver
+from apost.linalg.options import Options
+from apost.linalg.solvers import Solver, regular
 from apost.linalg.spaces import Space, restrictions
-from apost.linalg.traces import conform, flat, free_traces, regular
+from apost.linalg.traces import conform, free_traces
 from apost.mesh.geometry import diameters
 from apost.mesh.quadrature import sample, sample_sides
 from apost.methods.method import MAX_DEGREE, Method

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from functools import partial
 
 from apost.linalg.fields import Field
+from apost.linalg.options import Options
 from apost.linalg.patches import equilibrate
 from apost.linalg.potentials import Potentials, galerkin
-from apost.linalg.solvers import Options
 from apost.methods.method import MAX_DEGREE, Method
 from apost.methods.solution import Solution
 from apost.problem import Problem

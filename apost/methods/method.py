@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 
-from apost.linalg.solvers import Options
+from apost.linalg.options import Options
 from apost.methods.solution import Solution
 from apost.problem import Problem
 

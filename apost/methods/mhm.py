@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from dolfinx.mesh import MeshTags, meshtags
 
-from apost.linalg.solvers import Options
+from apost.linalg.options import Options
 from apost.linalg.subregions import SubregionSolver
 from apost.mesh.skeleton import Skeleton
 from apost.mesh.subregions import check_subregions, subregion_ids

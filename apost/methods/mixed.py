@@ -6,7 +6,7 @@ import warnings
 from dataclasses import dataclass
 
 from apost.linalg.fluxes import LocalFluxes
-from apost.linalg.solvers import Options
+from apost.linalg.options import Options
 from apost.linalg.traces import Conditions, Traces, solve_traces
 from apost.methods.method import MAX_DEGREE, Method
 from apost.methods.solution import Solution

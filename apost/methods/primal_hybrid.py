@@ -12,7 +12,7 @@ from scipy.linalg import null_space
 from apost.linalg.bases import flux_basis, potential_basis
 from apost.linalg.cells import Condensed, Quadrature, Table
 from apost.linalg.fluxes import local_flux
-from apost.linalg.solvers import Options
+from apost.linalg.options import Options
 from apost.linalg.traces import Conditions, Traces, solve_traces
 from apost.mesh.reference import ReferenceCell
 from apost.methods.method import MAX_DEGREE, Method

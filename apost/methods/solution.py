@@ -13,8 +13,8 @@ from dolfinx.mesh import MeshTags
 from apost.linalg.bases import flux_basis
 from apost.linalg.fields import Field
 from apost.linalg.integrals import energy_error, norm, remove_mean, round_off
+from apost.linalg.options import Options
 from apost.linalg.postprocess import broken_potential
-from apost.linalg.solvers import Options
 from apost.mesh.functions import degree_of
 from apost.parallel import Array, Numbering, total
 from apost.problem import Problem, Where

@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from apost.linalg.cells import apply
+from apost.linalg.cells import apply, project
 from apost.linalg.fields import Field
-from apost.linalg.potentials import LocalPotentials, Potentials
-from apost.linalg.solvers import Solver
-from apost.linalg.traces import regular
-from apost.mesh.quadrature import chunks
+from apost.linalg.potentials import LocalPotentials, Potentials, vertex_space
+from apost.linalg.solvers import Solver, regular
 from apost.parallel import Array, total
 
 #: Stop once two iterations lower the term by less than this share of it.
@@ -38,12 +36,12 @@ def _conjugate_gradients(potentials: Potentials, local: LocalPotentials) -> tupl
     The preconditioner adds the inverse diagonal to one global solve for the vertex functions.
     """
     data, S = potentials.data, local.cells.matrix
-    space, vertices = potentials.space.select(potentials.free), Potentials(data, 1)
-    coarse, slots = vertices.space.select(vertices.free), space.numbering
+    space, coarse = potentials.space.select(potentials.free), vertex_space(data)
+    slots = space.numbering
     hats = data.cell.hats(potentials.basis.nodes[: S.shape[1]])[0]
     shares = (potentials.own / slots.combine(potentials.own).clip(min=1))[..., None]
     diagonal = space.diagonal(S)
-    projected = np.concatenate([hats.T @ S[cells] @ hats for cells in chunks(len(S), hats.size)])
+    projected = project(S, hats)
 
     def dot(a: Array, b: Array) -> float:
         return total(data.comm, np.vdot(a, b))

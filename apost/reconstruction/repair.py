@@ -8,10 +8,11 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
 from apost.linalg.bases import flux_basis
+from apost.linalg.cells import flat
 from apost.linalg.fluxes import LocalFluxes
 from apost.linalg.integrals import norm
-from apost.linalg.solvers import Options
-from apost.linalg.traces import Conditions, conform, flat, free_traces, solve_traces
+from apost.linalg.options import Options
+from apost.linalg.traces import Conditions, conform, free_traces, solve_traces
 from apost.mesh.functions import degree_of, element
 from apost.parallel import Array, anywhere, total
 from apost.problem import Data
