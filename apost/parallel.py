@@ -7,7 +7,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cached_property
 from math import prod
 from typing import Any
 
@@ -165,20 +164,16 @@ class Numbering:
             values = values.astype(np.int64)
         limits = np.finfo(float) if values.dtype.kind == "f" else np.iinfo(values.dtype)
         neutral = {"add": 0, "minimum": limits.max, "maximum": limits.min}[op.__name__]
-        if op is np.add and tail and values.dtype == float:
-            result = (self._sum @ values.reshape(-1, prod(tail))).reshape(-1, *tail)
+        if op is np.add and prod(tail) > 1:  # a sparse product adds whole rows faster
+            count = self._local.size
+            ones = np.ones(count, values.dtype), self._local.ravel(), np.arange(count + 1)
+            rows = csc_array(ones, (self._length, count)) @ values.reshape(count, prod(tail))
+            result = rows.reshape(-1, *tail)
         else:
             result = np.full((self._length, *tail), neutral, values.dtype)
             _accumulate(op, result, self._local, values)
         _accumulate(op, result, self._shared, self._route.send(result[self.size : -1]))
         return result[: self.size]
-
-    @cached_property
-    def _sum(self) -> csc_array:
-        """Adds rows several times faster than `np.add.at`."""
-        count = self._local.size
-        columns = np.ones(count), self._local.ravel(), np.arange(count + 1)
-        return csc_array(columns, (self._length, count))
 
     def combine(self, values: Any, op: np.ufunc = np.add) -> Array:
         """For each slot, the reduction over all slots of its entity."""

@@ -168,11 +168,9 @@ def hybridize(H: Array, e: Array) -> tuple[Array, Array]:
 
     Where e is zero there is no constraint, and w is zero.
     """
-    S, w, e = np.empty(H.shape), np.empty(H.shape[:2]), np.broadcast_to(e, H.shape[:2])
-    for cells in chunks(len(H), 4 * H.shape[1] ** 2):
-        inverse = invert(H[cells])
-        column = apply(inverse, e[cells])
-        pivot = np.einsum("ci,ci->c", column, e[cells])[:, None]
-        w[cells] = column / np.where(pivot == 0, 1, pivot)
-        np.subtract(inverse, np.einsum("ci,cj->cij", column, w[cells]), out=S[cells])
-    return S, w
+    inverse, e = invert(H), np.broadcast_to(e, H.shape[:2])
+    column = apply(inverse, e)
+    pivot = np.einsum("ci,ci->c", column, e)[:, None]
+    w = column / np.where(pivot == 0, 1, pivot)
+    inverse -= np.einsum("ci,cj->cij", column, w)
+    return inverse, w

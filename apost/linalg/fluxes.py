@@ -10,6 +10,7 @@ from apost.linalg.cells import Condensed, Quadrature, Table, apply, hybridize, t
 from apost.linalg.fields import Field
 from apost.linalg.options import Options
 from apost.linalg.traces import Conditions, constant_mode, solve_traces
+from apost.mesh.quadrature import chunks
 from apost.parallel import Array
 from apost.problem import Data
 
@@ -43,11 +44,16 @@ class LocalFluxes:
             self._cells.put(chunk.cells, free.gram(chunk.mass), load)
 
     def hybridize(self) -> tuple[Array, Array]:
-        """S and r, with which the traces are q = r - S lambda."""
-        H, load = self._cells.matrix, self._cells.load
+        """S and r, with which the traces are q = r - S lambda. They replace the cell systems."""
+        H, load, outflow = self._cells.matrix, self._cells.load, self._source[:, :1]
         facets = len(self._data.cell.facets)
-        S, self._w = hybridize(H, constant_mode(facets, H.shape[1] // facets))
-        return S, apply(S, load) + self._w * self._source[:, :1]
+        one = constant_mode(facets, H.shape[1] // facets)
+        self._w, self._level = np.empty_like(load), np.empty(len(load))
+        for c in chunks(len(H), 4 * len(one) ** 2):
+            S, w = hybridize(H[c], one)
+            self._level[c] = np.vecdot(w, apply(H[c], w) * outflow[c] - load[c])
+            H[c], load[c], self._w[c] = S, apply(S, load[c]) + w * outflow[c], w
+        return H, load
 
     def _coefficients(self, q: Array) -> Array:
         return self._basis.join(q, self._source, self._cells.interior(q))
@@ -59,8 +65,7 @@ class LocalFluxes:
     def potential(self, q: Array, moments: Array) -> Array:
         """The mixed method's potential, in orthonormal polynomials; after `hybridize`."""
         result = np.empty_like(self._source)
-        force = apply(self._cells.matrix, q) - self._cells.load + moments
-        result[:, 0] = np.vecdot(self._w, force)
+        result[:, 0] = self._level + np.vecdot(self._w, moments)
         if self._sources.size:
             coefficients = self._coefficients(q)
             for chunk in self._rule:
