@@ -10,15 +10,22 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
+import ufl
 
 from apost import forms
 from apost.mesh.quadrature import chunks, compile_at
 from apost.parallel import Array
 from apost.problem import Data
 
+#: Where a packed metric keeps each of its entries, by dimension.
+_ENTRY = {2: np.array([[0, 1], [1, 2]]), 3: np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])}
+
 
 class Chunk(NamedTuple):
-    """Cells, as a slice or numbers, and their `forms.metrics`: (cells, points or 1, dim, dim)."""
+    """Cells, as a slice or numbers, and their `forms.metrics`.
+
+    Each metric is symmetric, and packed as its upper triangle: (cells, points or 1, entries).
+    """
 
     cells: Any
     stiffness: Array
@@ -42,7 +49,9 @@ class Quadrature:
         self._cells = data.cells
         self._cost = (data.cell.dim * data.cell.dimension(degree)) ** 2 // 4
         where = data.cell.centre[None] if data.uniform else self.points
-        self._metrics = compile_at(data.mesh, forms.metrics(data.K, data.mesh), where)
+        full, pairs = forms.metrics(data.K, data.mesh), np.transpose(np.triu_indices(data.cell.dim))
+        packed = ufl.as_matrix([[full[k, i, j] for i, j in pairs.tolist()] for k in (0, 1)])
+        self._metrics = compile_at(data.mesh, packed, where)
 
     def __iter__(self) -> Iterator[Chunk]:
         return map(self.chunk, chunks(len(self._cells), self._cost))
@@ -82,7 +91,9 @@ class Table:
         """The cell matrices: the integrals of phi_a . metric phi_b."""
         if not self._fits:
             rows = self.values.size // self.size
-            mapped = (metric @ self.values).reshape(-1, rows, self.size)
+            mapped = (metric[..., _ENTRY[self.values.shape[1]]] @ self.values).reshape(
+                -1, rows, self.size
+            )
             return self._weighted.reshape(rows, self.size).T @ mapped
         if self._reference is None:
             spec = "qia,qjb->ijab" if self._uniform else "qia,qjb->qijab"
@@ -90,15 +101,18 @@ class Table:
             pairs = full[..., self._rows, self._columns, :, :]
             pairs = pairs + pairs.mT * (self._rows != self._columns)[:, None, None]
             self._reference = pairs.reshape(-1, *pairs.shape[-3:])
-        return np.tensordot(metric[..., self._rows, self._columns], self._reference, axes=2)
+        return np.tensordot(metric, self._reference, axes=2)
 
 
 def transform(metric: Array, fields: Array) -> Array:
     """The metric times fields (cells, points, dim), point by point."""
+    entry = _ENTRY[fields.shape[2]]
     if metric.shape[1] == 1:
-        return fields @ metric[:, 0]
-    axes = range(fields.shape[2])  # NumPy's own loops over so short an axis are slow
-    return np.stack([sum(metric[..., i, j] * fields[..., j] for j in axes) for i in axes], axis=2)
+        return fields @ metric[:, 0].take(entry, axis=1)
+    result = np.zeros(fields.shape)
+    for (i, j), k in np.ndenumerate(entry):  # NumPy's own loops over such short axes are slow
+        result[..., i] += metric[..., k] * fields[..., j]
+    return result
 
 
 def flat(sides: Array) -> Array:

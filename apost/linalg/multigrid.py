@@ -28,8 +28,8 @@ SMALL = {2: 50_000, 3: 10_000}
 _CONTRAST = 100
 #: Past this factor, the residual no longer shows the error where K is least.
 _EXTREME = 1e12
-#: Multigrid is given up after this many iterations; after the first, for a factorisation in 2D.
-_PATIENCE = 30, 200
+#: After this many iterations, by dimension, a factorisation would have been quicker.
+_PATIENCE = {2: 30, 3: 200}
 
 
 class FacetSolver:
@@ -49,8 +49,6 @@ class FacetSolver:
         self._plain = lambda: Solver(space.assemble(matrices), data.cell.dim, options)
         given = undashed(options)
         if _pays(data, space, given) and (vertices := vertex_space(data)).global_size:
-            quick = data.cell.dim == 2 and not given and space.global_size <= DIRECT_LIMIT[2]
-            given.setdefault("ksp_max_it", _PATIENCE[not quick])
             self._solver: Solver = TwoLevels(data, space, vertices, degree, matrices, given)
         else:
             self._solver = self._plain()
@@ -97,6 +95,11 @@ class TwoLevels(Solver):
 
     def _configure(self, given: dict[str, Any], dim: int, *_: bool) -> Options:
         self.refines = not {"ksp_rtol", "ksp_atol"} & set(given)
+        chosen = two_levels(self._coarse.getSize()[0], dim, self._comm.size)
+        if not given and self._size <= DIRECT_LIMIT[dim]:
+            # With little contrast in K the plain residual will do, which saves a cycle.
+            chosen |= {"ksp_norm_type": "unpreconditioned", "ksp_rtol": 1e-10}
+            chosen["ksp_max_it"] = _PATIENCE[dim]
         self._coarse.scale(self._scale)
         self._coarse.setOption(PETSc.Mat.Option.SPD, True)
         pc = self._ksp.getPC()
@@ -104,7 +107,7 @@ class TwoLevels(Solver):
         pc.setMGLevels(2)
         pc.setMGInterpolation(1, self._up)
         pc.getMGCoarseSolve().setOperators(self._coarse)
-        return two_levels(self._coarse.getSize()[0], dim, self._comm.size) | given
+        return chosen | given
 
     def __exit__(self, *_: object) -> None:
         super().__exit__()

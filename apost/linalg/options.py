@@ -57,4 +57,5 @@ def two_levels(coarse_size: int, dim: int, ranks: int) -> dict[str, Any]:
         coarse |= smoother | {"ksp_type": "richardson", "ksp_max_it": 2}
     if dim == 2:  # in 3D, fill costs more than the iterations that it saves
         smoother |= {"mg_levels_sub_pc_factor_levels": 1, "mg_levels_sub_pc_factor_fill": 2}
-    return _KRYLOV | smoother | {f"mg_coarse_{key}": value for key, value in coarse.items()}
+    below = {f"mg_coarse_{key}": value for key, value in coarse.items()}
+    return _KRYLOV | {"ksp_max_it": 200} | smoother | below
