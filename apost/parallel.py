@@ -14,7 +14,7 @@ from mpi4py import MPI
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import coo_array, csc_array
+from scipy.sparse import csc_array, csr_array
 from scipy.sparse.csgraph import connected_components
 
 Array = NDArray[Any]
@@ -199,17 +199,18 @@ def _accumulate(op: np.ufunc, result: Array, index: Array, values: Array) -> Non
 
 def components(links: Numbering) -> Array:
     """Label the rows of slots so that rows which share an entity, directly or not, are alike."""
-    comm, rows = links.comm, len(links.indices)
-    used = links.indices >= 0
-    ends = (np.nonzero(used)[0], rows + links._local[used])
-    graph = coo_array((np.ones(len(ends[0]), np.int8), ends), shape=(rows + links._length,) * 2)
+    comm, (rows, width) = links.comm, links.indices.shape
+    used, row = links.indices >= 0, np.arange(rows)[:, None]
+    any_row = np.empty(links._length, int)
+    any_row[links._local] = row  # each row is joined to one row of each of its entities
+    joined = np.where(used, any_row[links._local], row).ravel()
+    graph = csr_array((np.ones(len(joined)), joined, width * np.arange(rows + 1)), (rows, rows))
     count, piece = connected_components(graph, directed=False)
-    piece = piece[:rows]
     label = np.arange(count) + offset(comm, count)
     while True:  # each round carries the least label across one more rank boundary
         seen = links.gather(links.reduce(label[piece][:, None], np.minimum))
         lowest = label.copy()
-        np.minimum.at(lowest, piece[ends[0]], seen[used])
+        np.minimum.at(lowest, np.repeat(piece, width)[used.ravel()], seen[used])
         if not anywhere(comm, lowest != label):
             return label[piece]
         label = lowest

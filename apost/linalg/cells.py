@@ -170,6 +170,9 @@ class Condensed(NamedTuple):
     def put(self, cells: slice, A: Array, b: Array) -> None:
         """Condense the systems of these cells."""
         n = self.matrix.shape[1]
+        if n == A.shape[1]:
+            self.matrix[cells], self.load[cells] = A, b
+            return
         inverse = invert(A[:, n:, n:])
         extension = self.extension[cells] = -inverse @ A[:, n:, :n]
         self.shift[cells] = apply(inverse, b[:, n:])

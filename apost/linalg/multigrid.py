@@ -98,7 +98,7 @@ class TwoLevels(Solver):
         chosen = two_levels(self._coarse.getSize()[0], dim, self._comm.size)
         if not given and self._size <= DIRECT_LIMIT[dim]:
             # With little contrast in K the plain residual will do, which saves a cycle.
-            chosen |= {"ksp_norm_type": "unpreconditioned", "ksp_rtol": 1e-10}
+            chosen |= {"ksp_norm_type": "unpreconditioned", "ksp_rtol": 1e-9}
             chosen["ksp_max_it"] = _PATIENCE[dim]
         self._coarse.scale(self._scale)
         self._coarse.setOption(PETSc.Mat.Option.SPD, True)

@@ -31,8 +31,10 @@ def choose(
     if given.get("pc_type", "gamg" if iterate else factorisation) in ("lu", "cholesky"):
         defaults = {"ksp_type": "preonly", "pc_type": factorisation}
         defaults["pc_factor_mat_solver_type"] = "mumps"
-        # The fastest orderings, as measured: METIS in 3D; in 2D, AMD on blocks and AMF on scalars.
-        defaults["mat_mumps_icntl_7"] = "5" if dim == 3 else "0" if block > 1 else "2"
+        # The fastest orderings, as measured: METIS in 3D; in 2D, AMD on blocks and vertices.
+        defaults["mat_mumps_icntl_7"] = (
+            "5" if dim == 3 else "0" if block > 1 or approximate else "2"
+        )
         if symmetric:
             defaults["mat_mumps_icntl_8"] = "0"  # Cholesky gains nothing from scaling
         if block > 1:

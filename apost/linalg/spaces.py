@@ -89,7 +89,7 @@ class Space:
         """The global matrix, of this PETSc type."""
         slots = self.numbering
         used = np.count_nonzero(slots.indices >= 0, axis=1)[:, None]
-        near = slots.reduce(used).clip(max=slots.size)
+        near = (slots.reduce(used - 1) + 1).clip(max=slots.size)
         far = slots.reduce(used * slots.is_ghost.any(axis=1, keepdims=True))
         counts = [
             n.astype(PETSc.IntType) for n in (near, far.clip(max=slots.global_size - slots.size))

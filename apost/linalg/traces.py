@@ -20,8 +20,8 @@ from apost.linalg.spaces import Space, side_shares, trace_space
 from apost.parallel import Array, total
 from apost.problem import Data
 
-#: An excess of this share of the flux is not worth another iteration.
-_ROUND_OFF = 1e-15
+#: An excess of this share of the flux is round-off, and not worth another iteration.
+_ROUND_OFF = 5e-15
 
 
 class Conditions(NamedTuple):

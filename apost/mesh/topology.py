@@ -48,7 +48,7 @@ class Topology:
         self.coarse = np.zeros_like(self.boundary)
         self.half = np.full(self.boundary.shape, -1, np.int8)
         corners = self.entities(0).indices[:, self.cell.facets]
-        self.order = np.argsort(corners, axis=2).astype(np.int8)
+        self.order = np.argsort(corners, axis=2, kind="stable").astype(np.int8)
         if not self.cell.facet.is_simplex:  # the lowest vertex, its two neighbours, its opposite
             self.order = self.order[..., :1] ^ np.arange(4, dtype=np.int8)
             neighbours = np.take_along_axis(corners, self.order[..., 1:3], axis=2)
