@@ -174,9 +174,9 @@ class Condensed(NamedTuple):
             self.matrix[cells], self.load[cells] = A, b
             return
         inverse = invert(A[:, n:, n:])
-        extension = self.extension[cells] = -inverse @ A[:, n:, :n]
+        extension = np.matmul(-inverse, A[:, n:, :n], out=self.extension[cells])
         self.shift[cells] = apply(inverse, b[:, n:])
-        self.matrix[cells] = A[:, :n, :n] + A[:, :n, n:] @ extension
+        np.add(A[:, :n, n:] @ extension, A[:, :n, :n], out=self.matrix[cells])
         self.load[cells] = b[:, :n] + apply(extension.mT, b[:, n:])
 
 
