@@ -40,8 +40,9 @@ def choose(
         if block > 1:
             defaults["mat_mumps_icntl_15"] = str(-block)
         return defaults | given
-    method = "preonly" if approximate else "cg" if symmetric else "gmres"
-    return _KRYLOV | _GAMG | {"ksp_type": method} | given
+    if approximate:  # for a few cycles, squaring the graph takes too long on several ranks
+        return _GAMG | {"ksp_type": "preonly", "pc_gamg_aggressive_square_graph": False} | given
+    return _KRYLOV | _GAMG | {"ksp_type": "cg" if symmetric else "gmres"} | given
 
 
 def two_levels(coarse_size: int, dim: int, ranks: int) -> dict[str, Any]:
@@ -56,8 +57,9 @@ def two_levels(coarse_size: int, dim: int, ranks: int) -> dict[str, Any]:
     }
     coarse = choose({}, coarse_size, 1, dim, symmetric=True, approximate=True)
     if coarse["pc_type"] == "gamg":
-        coarse |= smoother | {"ksp_type": "richardson", "ksp_max_it": 2}
-    if dim == 2:  # in 3D, fill costs more than the iterations that it saves
+        coarse |= smoother | {"ksp_type": "chebyshev", "ksp_max_it": 3, "ksp_norm_type": "none"}
+        coarse["ksp_chebyshev_eigenvalues"] = "0.35,1"  # any smaller ones only converge slower
+    elif dim == 2:  # only here does fill save more than it costs
         smoother |= {"mg_levels_sub_pc_factor_levels": 1, "mg_levels_sub_pc_factor_fill": 2}
     below = {f"mg_coarse_{key}": value for key, value in coarse.items()}
     return _KRYLOV | {"ksp_max_it": 200} | smoother | below
