@@ -40,9 +40,8 @@ def choose(
         if block > 1:
             defaults["mat_mumps_icntl_15"] = str(-block)
         return defaults | given
-    if approximate:  # for a few cycles, squaring the graph takes too long on several ranks
-        return _GAMG | {"ksp_type": "preonly", "pc_gamg_aggressive_square_graph": False} | given
-    return _KRYLOV | _GAMG | {"ksp_type": "cg" if symmetric else "gmres"} | given
+    method = "preonly" if approximate else "cg" if symmetric else "gmres"
+    return _KRYLOV | _GAMG | {"ksp_type": method} | given
 
 
 def two_levels(coarse_size: int, dim: int, ranks: int) -> dict[str, Any]:
