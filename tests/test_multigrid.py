@@ -114,6 +114,15 @@ def test_stretched_cells_are_factorised_instead(solves):
     assert_as_direct(problem, apost.Mixed(1), solution, 1e-7)
 
 
+def test_a_breakdown_is_no_error_while_gamg_converges(solves):
+    mesh = box("triangle", 40, distort=0.3, seed=6)
+    problem = apost.Problem(mesh, np.diag([1, 1e-3]), 1.0, dirichlet=0.0)
+    options = {"ksp_type": "cg", "ksp_error_if_not_converged": True}
+    solution = apost.solve(problem, apost.Mixed(1), options)
+    assert solves == [None]
+    assert_as_direct(problem, apost.Mixed(1), solution, 1e-7)
+
+
 def test_a_mesh_without_a_free_vertex(solves):
     problem = apost.Problem(box("triangle", 1), f=1.0, dirichlet=0.0)
     assert_as_direct(problem, apost.Mixed(1), apost.solve(problem, apost.Mixed(1)))

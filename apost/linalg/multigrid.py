@@ -107,7 +107,7 @@ class TwoLevels(Solver):
         pc.setMGLevels(2)
         pc.setMGInterpolation(1, self._up)
         pc.getMGCoarseSolve().setOperators(self._coarse)
-        return chosen | given
+        return chosen | given | {"ksp_error_if_not_converged": False}  # `FacetSolver` takes over
 
     def __exit__(self, *_: object) -> None:
         super().__exit__()

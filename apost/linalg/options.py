@@ -12,6 +12,7 @@ DIRECT_LIMIT = {2: 2_500_000, 3: 150_000}
 # Repairing the flux of a looser solve costs more than these iterations.
 _KRYLOV = {"ksp_type": "cg", "ksp_rtol": 1e-12, "ksp_max_it": 5000}
 # Layered media need weak couplings dropped; as many on the coarse levels would fill them in.
+# With that, turning pc_gamg_aggressive_square_graph off can hang on several ranks.
 _GAMG = {"pc_type": "gamg", "pc_gamg_threshold": 0.01, "pc_gamg_threshold_scale": 0.1}
 
 

@@ -20,8 +20,8 @@ from apost.linalg.spaces import Space, side_shares, trace_space
 from apost.parallel import Array, total
 from apost.problem import Data
 
-#: An excess of this share of the flux is round-off, and not worth another iteration.
-_ROUND_OFF = 5e-15
+#: An excess of this share of the flux, in the 2-norm, is round-off even in the worst cell.
+_ROUND_OFF = 1e-15
 
 
 class Conditions(NamedTuple):
@@ -96,8 +96,9 @@ def balance(
     level = total(data.comm, fixed) / max(total(data.comm, len(fixed)), 1)
     potential = conditions.dirichlet.copy()
     potential[data.is_dirichlet, 0] -= level
-    potential = flat(potential)
-    q = r - apply(S, potential)
+    potential, q = flat(potential), r.copy()
+    cells = np.unique(np.nonzero(data.is_dirichlet)[0])
+    q[cells] -= apply(S[cells], potential[cells])
     for again in (False, True):
         enough = _ROUND_OFF * total(data.comm, np.vdot(q, q)) ** 0.5 if again else 0.0
         q += np.outer(conditions.source[:, 0] - q @ one, one / one.sum())
