@@ -128,13 +128,19 @@ def test_a_mesh_without_a_free_vertex(solves):
     assert_as_direct(problem, apost.Mixed(1), apost.solve(problem, apost.Mixed(1)))
 
 
-def test_the_options_keep_their_meaning(solves):
-    problem, u = general(box("quadrilateral", 12, distort=0.2, seed=2))
-    for options in ({"ksp_type": "cg", "pc_type": "gamg"}, {"pc_gamg_threshold": 0.1}, DIRECT):
-        apost.solve(problem, apost.Mixed(1), options)
-    assert set(solves) == {None}
-    solves.clear()
-    loose = apost.solve(problem, apost.Mixed(1), {"-ksp_type": "cg", "ksp_rtol": 1e-2})
-    assert len(solves) == 1 and 0 < solves[0] < 4
-    estimate = apost.estimate(loose)
-    assert estimate.guaranteed and loose.error(u) <= estimate.bound
+@pytest.mark.parametrize(
+    ("options", "used"),
+    [
+        ({"-ksp_type": "cg", "ksp_max_it": 100}, True),
+        ({"ksp_type": "cg", "ksp_rtol": 1e-8}, False),
+        ({"ksp_type": "cg", "pc_type": "gamg"}, False),
+        ({"ksp_type": "gmres"}, False),
+        ({"pc_gamg_threshold": 0.1}, False),
+        (DIRECT, False),
+    ],
+    ids=str,
+)
+def test_the_options_keep_their_meaning(solves, options, used):
+    problem, _ = general(box("quadrilateral", 12, distort=0.2, seed=2))
+    apost.solve(problem, apost.Mixed(1), options)
+    assert {count is not None for count in solves} == {used}

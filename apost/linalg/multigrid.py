@@ -40,7 +40,7 @@ class FacetSolver:
         space: The moments.
         degree: Their degree.
         matrices: The cell matrices.
-        options: PETSc options. Any that are not for conjugate gradients rule out multigrid.
+        options: PETSc options. A tolerance, or a choice of another solver, rules out multigrid.
     """
 
     def __init__(
@@ -94,7 +94,6 @@ class TwoLevels(Solver):
         super().__init__(space.assemble(matrices, "baij"), data.cell.dim, options)
 
     def _configure(self, given: dict[str, Any], dim: int, *_: bool) -> Options:
-        self.refines = not {"ksp_rtol", "ksp_atol"} & set(given)
         chosen = two_levels(self._coarse.getSize()[0], dim, self._comm.size)
         if not given and self._size <= DIRECT_LIMIT[dim]:
             # With little contrast in K the plain residual will do, which saves a cycle.
@@ -120,6 +119,8 @@ def _pays(data: Data, space: Space, given: Options) -> bool:
     if space.block == 1 and not data.cell.is_simplex:  # facet means miss the hourglass modes
         return False
     if given.get("ksp_type", "cg") != "cg" or not all(key.startswith("ksp_") for key in given):
+        return False
+    if {"ksp_rtol", "ksp_atol"} & set(given):  # GAMG gives a closer flux at the same tolerance
         return False
     contrast = largest(data.comm, K.greatest) / -largest(data.comm, -K.least)
     must_iterate = "ksp_type" in given or size > DIRECT_LIMIT[dim]

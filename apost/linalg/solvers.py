@@ -28,7 +28,7 @@ class Solver:
     Args:
         A: A matrix in which the constant potential has a one first in each block.
         dim: The dimension of the mesh.
-        options: PETSc options. They override the defaults: MUMPS, or past `DIRECT_LIMIT`
+        options: PETSc options. They override the defaults: MUMPS, or past its size limit
             conjugate gradients with GAMG.
         symmetric: Whether the matrix is symmetric positive definite.
         approximate: Whether one multigrid cycle will do in place of an iterative solve.

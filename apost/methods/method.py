@@ -28,7 +28,7 @@ def solve(problem: Problem, method: Method, petsc_options: Options | None = None
         problem: The problem.
         method: For example ``Mixed(degree=1)``.
         petsc_options: Options for the global system, without the leading dash. The default is
-            MUMPS, or conjugate gradients with GAMG where a factorisation would be too large.
+            MUMPS, or conjugate gradients with multigrid where that is quicker.
 
     Raises:
         SolverError: The linear solve failed.
