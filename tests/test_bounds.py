@@ -127,6 +127,17 @@ def test_a_priori_rates(cell):
     assert np.all(-rate(sizes, errors) > np.array([2, 3, 3]) - 0.2)
 
 
+@pytest.mark.parametrize("cell", [TRIANGLE, QUAD])
+@pytest.mark.parametrize("method", [apost.Mixed(1, 1), apost.MHM((2, 1), 1, 1)], ids=str)
+def test_a_layer_of_thin_cells_keeps_an_exact_solution(cell, method):
+    mesh = box(cell, 12)
+    y = mesh.geometry.x[:, 1]
+    y -= (1 - 1e-4) * y.clip(max=0.25)
+    x = ufl.SpatialCoordinate(mesh)[0]
+    solution = apost.solve(apost.Problem(mesh, f=1.0, dirichlet={left: 1.0, right: 0.0}), method)
+    assert solution.error(1 - x + x * (1 - x) / 2) < 1e-7
+
+
 def test_a_solver_that_stops_early():
     problem, u = general(box(QUAD, 12, distort=0.2, seed=2))
     options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 0.05}

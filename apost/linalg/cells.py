@@ -143,7 +143,8 @@ def invert(blocks: Array) -> Array:
     with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
         inverse = operator.invertBlockDiagonal()  # petsc4py sets an array's shape in place
     operator.destroy()
-    return inverse
+    # Cholesky reads one triangle alone. On thin cells, the round-off between the two is large.
+    return (inverse + inverse.mT) / 2
 
 
 class Condensed(NamedTuple):
