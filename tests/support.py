@@ -104,6 +104,13 @@ def general(mesh, contrast=10.0, **options):
     return apost.Problem(mesh, K, ufl.div(flux), {left: u, top: u}, outflow, **options), u
 
 
+def split(problem, exact, marker):
+    geometry, count = problem.mesh.geometry, problem.mesh.topology.index_map(2).size_local
+    marked = marker(geometry.x[geometry.dofmaps[0][:count]].mean(axis=1).T)
+    _, transfer = apost.refine(problem.mesh, marked)
+    return transfer(problem), transfer(exact)
+
+
 def integral(form):
     mesh = form.ufl_domain().ufl_cargo()
     return mesh.comm.allreduce(fem.assemble_scalar(fem.form(form)))

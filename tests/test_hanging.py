@@ -3,19 +3,12 @@
 import numpy as np
 import pytest
 from dolfinx.geometry import bb_tree, compute_colliding_cells, compute_collisions_points
-from support import SELF, box, general
+from support import SELF, box, general, split
 
 import apost
 from apost import cases
 
 METHODS = [apost.Mixed(1, 1), apost.PrimalHybrid(1, 2), apost.Lagrange(2)]
-
-
-def split(problem, exact, marker):
-    geometry, count = problem.mesh.geometry, problem.mesh.topology.index_map(2).size_local
-    marked = marker(geometry.x[geometry.dofmaps[0][:count]].mean(axis=1).T)
-    _, transfer = apost.refine(problem.mesh, marked)
-    return transfer(problem), transfer(exact)
 
 
 @pytest.mark.serial

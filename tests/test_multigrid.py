@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from pytest import approx
-from support import DIM, WORLD, box, cellwise, general, integral, left, right
+from support import DIM, WORLD, box, cellwise, general, integral, left, right, split
 
 import apost
 from apost.linalg import multigrid
@@ -58,11 +58,9 @@ def test_it_equals_the_factorisation(solves, cell, method):
     assert_as_direct(problem, method, solution)
 
 
-def test_hanging_facets_do_not_slow_it(solves):
-    problem, _ = general(box("quadrilateral", 12, distort=0.2, seed=2))
-    geometry, count = problem.mesh.geometry, problem.mesh.topology.index_map(2).size_local
-    x = geometry.x[geometry.dofmaps[0][:count]].mean(axis=1).T
-    problem = apost.refine(problem.mesh, np.sin(9 * x[0]) * np.sin(11 * x[1]) > 0.3)[1](problem)
+def test_with_hanging_facets(solves):
+    base = general(box("quadrilateral", 12, distort=0.2, seed=2))
+    problem, _ = split(*base, lambda x: np.sin(9 * x[0]) * np.sin(11 * x[1]) > 0.3)
     solution = apost.solve(problem, apost.Mixed(1, 1))
     assert 0 < solves[0] < 20
     assert_as_direct(problem, apost.Mixed(1, 1), solution)

@@ -28,8 +28,8 @@ SMALL = {2: 50_000, 3: 10_000}
 _CONTRAST = 100
 #: Past this factor, the residual no longer shows the error where K is least.
 _EXTREME = 1e12
-#: After this many iterations, by dimension, a factorisation would have been quicker.
-_PATIENCE = {2: 30, 3: 200}
+#: After this many iterations in 2D, a factorisation would have been quicker.
+_PATIENCE = 30
 
 
 class FacetSolver:
@@ -98,7 +98,8 @@ class TwoLevels(Solver):
         if not given and self._size <= DIRECT_LIMIT[dim]:
             # With little contrast in K the plain residual will do, which saves a cycle.
             chosen |= {"ksp_norm_type": "unpreconditioned", "ksp_rtol": 1e-9}
-            chosen["ksp_max_it"] = _PATIENCE[dim]
+            if dim == 2:
+                chosen["ksp_max_it"] = _PATIENCE
         self._coarse.scale(self._scale)
         self._coarse.setOption(PETSc.Mat.Option.SPD, True)
         pc = self._ksp.getPC()

@@ -97,7 +97,7 @@ def balance(
     potential = conditions.dirichlet.copy()
     potential[data.is_dirichlet, 0] -= level
     potential, q = flat(potential), r.copy()
-    cells = np.unique(np.nonzero(data.is_dirichlet)[0])
+    cells = data.is_dirichlet.any(axis=1)
     q[cells] -= apply(S[cells], potential[cells])
     for again in (False, True):
         enough = _ROUND_OFF * total(data.comm, np.vdot(q, q)) ** 0.5 if again else 0.0
