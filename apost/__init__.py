@@ -27,9 +27,9 @@ from apost.estimators import (
     estimate,
     residual_estimate,
 )
-from apost.linalg.solvers import SolverError
 from apost.methods import DG, MHM, CrouzeixRaviart, Lagrange, Mixed, PrimalHybrid, Solution, solve
 from apost.problem import Problem
+from apost.solvers.petsc import SolverError
 from apost.upscaling import effective_permeability
 
 __all__ = [

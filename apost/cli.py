@@ -67,7 +67,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(arguments: argparse.Namespace) -> None:
-    from apost.io.case_run import run_case  # first, since it says what to install
+    from apost.casefile.run import run_case  # first, since it says what to install
 
     # isort: split
     from mpi4py import MPI

@@ -13,12 +13,12 @@ from apost.adaptivity import adapt
 from apost.adaptivity.marking import check_real
 from apost.adaptivity.transfer import UNTAGGED, Transfer, create_tags, side_numbers
 from apost.estimators import Enclosure, FlowRate, enclose
-from apost.linalg.options import Options
 from apost.methods import Mixed, solve
 from apost.methods.method import Method
 from apost.parallel import Array, Numbering, anywhere, components, largest, together
 from apost.problem import Problem
 from apost.problem.problem import check_integer
+from apost.solvers.options import Options
 
 __all__ = ["effective_permeability"]
 
@@ -73,7 +73,7 @@ def effective_permeability(
     def along(axis: int) -> Enclosure:
         problem = _experiment(whole, inside, on_side[..., axis], axis)
         if problem is None:
-            nothing = whole._sample().spaces.cellwise(np.zeros(len(inside)), "indicators")
+            nothing = whole.data().spaces.cellwise(np.zeros(len(inside)), "indicators")
             return Enclosure(0.0, 0.0, True, (), nothing)
         flow = _flow(problem, method, rtol, max_steps, petsc_options)
         factor = float(lengths[axis] ** 2 / lengths.prod())
@@ -85,7 +85,7 @@ def effective_permeability(
 
 def _fit(whole: Problem, box: Any) -> tuple[Array, Array, Array]:
     """The box, its cells, and whether sides lie on its faces: shape (2, cells, facets, axes)."""
-    data = whole._sample()
+    data = whole.data()
     x = data.geometry.origin[:, None] + data.geometry.vertices
     if box is None:
         box = [[sign * largest(data.comm, sign * axis) for axis in x.T] for sign in (-1, 1)]
@@ -110,7 +110,7 @@ def _fit(whole: Problem, box: Any) -> tuple[Array, Array, Array]:
 
 def _experiment(whole: Problem, inside: Array, ends: Array, axis: int) -> Problem | None:
     """The flow through the cells that connect both ends, or None if there are none."""
-    topology, comm = whole._topology, whole.mesh.comm
+    topology, comm = whole.topology, whole.mesh.comm
     if not all(anywhere(comm, end) for end in ends):
         raise ValueError(
             f"No facet lies on one of the box's two faces across axis {axis}. "

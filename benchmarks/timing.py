@@ -13,7 +13,8 @@ import ufl
 from dolfinx import mesh as dmesh
 
 import apost
-from apost.linalg import solvers, spaces
+from apost.assembly import spaces
+from apost.solvers import petsc as solvers
 
 seconds = Counter()
 

@@ -2,6 +2,7 @@
 
 import csv
 import os
+from importlib.util import find_spec
 from pathlib import Path
 
 from mpi4py import MPI
@@ -17,6 +18,7 @@ import apost
 
 WORLD, SELF = MPI.COMM_WORLD, MPI.COMM_SELF
 DIM = {"triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
+needs_gmsh = pytest.mark.skipif(find_spec("gmsh") is None, reason="Gmsh is not installed")
 
 
 def reference(name):
@@ -71,6 +73,15 @@ def box(cell, n, *, distort=0.0, shape_seed=0, **options):
     free[:, 0] &= np.abs(x[:, 0] - 0.5) > 1e-9
     x += free * distort / n * np.random.default_rng(shape_seed).uniform(-1, 1, x.shape)
     return build(cell, x, cells, **options)
+
+
+def shuffled(cell, n, *, bend=0.0, scale=1.0, shift=0.0, keep=None):
+    """The unit box, renumbered, and scattered at random over all ranks but the last."""
+    x, cells = grid(cell, n)
+    cells = cells if keep is None else cells[keep(x[cells].mean(axis=1).T)]
+    used, numbers = np.unique(cells, return_inverse=True)
+    x = shift + scale * (x + bend * np.sin(2 * np.pi * x).prod(axis=1, keepdims=True))[used]
+    return build(cell, x, numbers, seed=1, partition="scattered")
 
 
 def cellwise(mesh, values):

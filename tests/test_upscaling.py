@@ -5,8 +5,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from dolfinx import mesh as dmesh
-from support import cellwise
-from test_adapt_pieces import shuffled
+from support import cellwise, shuffled
 
 import apost
 

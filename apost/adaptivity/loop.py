@@ -13,12 +13,12 @@ from apost.adaptivity.marking import Marking, check_real
 from apost.adaptivity.strategies import STRATEGIES, Strategy
 from apost.adaptivity.transfer import Transfer
 from apost.estimators import Enclosure, Estimate, FlowRate, MeanPotential, enclose, estimate
-from apost.linalg.options import Options
 from apost.methods import Solution, solve
 from apost.methods.method import Method
 from apost.parallel import largest
 from apost.problem import Problem
 from apost.problem.problem import check_integer
+from apost.solvers.options import Options
 
 
 @dataclass(frozen=True, eq=False)

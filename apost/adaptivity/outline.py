@@ -34,7 +34,7 @@ class Outline(NamedTuple):
 
 def outline(problem: Problem, regions: Sequence[Array] = ()) -> Outline:
     """The outline of a problem on triangles, and of regions given by an id per cell. Collective."""
-    topology, noise = problem._topology, problem._sample().geometry.noise
+    topology, noise = problem.topology, problem.data().geometry.noise
     comm, corners = topology.comm, topology.cell.facets
     part = sum(number * sides for number, sides in enumerate(parts(problem).values(), start=1))
     labels = np.zeros((*topology.boundary.shape, 2))
@@ -62,7 +62,7 @@ def on_root(comm: MPI.Comm, rows: Array) -> Array:
 
 def _interfaces(problem: Problem, regions: Sequence[Array]) -> Array:
     """The sides across which a tag, a Function or a condition in the data may change."""
-    data, values = problem._sample(), [ids[:, None] for ids in regions]
+    data, values = problem.data(), [ids[:, None] for ids in regions]
     if problem.cell_tags is not None:
         values.append(tag_values(data.topology, problem.cell_tags))
     given = [problem.K, problem.f, *problem.dirichlet.values(), *problem.neumann.values()]

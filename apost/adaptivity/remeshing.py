@@ -60,7 +60,7 @@ class Remesher:
 
     def __call__(self, indicators: fem.Function, target: float, order: float) -> Transfer:
         """The transfer to a mesh of the sizes that `remesh` describes."""
-        source, geometry = self._problem._topology, self._problem._sample().geometry
+        source, geometry = self._problem.topology, self._problem.data().geometry
         comm, sizes = source.comm, _sizes(indicators, target, order)
         corners = on_root(comm, cell_vertices(indicators.function_space.mesh)[..., :2])
         sizes = on_root(comm, sizes)
@@ -82,7 +82,7 @@ class _LooseTransfer(Transfer):
     """To a mesh whose cells may lie in several old ones, between which the data do not change."""
 
     def __init__(self, problem: Problem, mesh: Mesh, cells: Array, sides: Array) -> None:
-        super().__init__(problem._topology, mesh, cells, sides)
+        super().__init__(problem.topology, mesh, cells, sides)
         self._followed = (problem.facet_tags, problem.cell_tags)
 
     def _tags(self, tags: MeshTags) -> MeshTags:

@@ -46,13 +46,13 @@ def refine_skeleton(
     """
     if not isinstance(solution, Solution) or solution._refinement is None:
         raise TypeError("Only a solution by MHM has a skeleton to refine.")
-    refinement, numbers = solution._refinement, solution.problem._topology.cell_numbers
+    refinement, numbers = solution._refinement, solution.problem.topology.cell_numbers
     regions = refinement.skeleton.regions
     sums = np.sqrt(regions.combine(_on_mesh(solution, indicators) ** 2))
     first = numbers == regions.combine(numbers, np.minimum)
     marking = marking or Doerfler()
     if isinstance(marking, Doerfler):  # each level multiplies the segments around a subregion
-        halvings = (solution.problem._topology.dim - 1) * refinement.levels.clip(max=_LEVELS)
+        halvings = (solution.problem.topology.dim - 1) * refinement.levels.clip(max=_LEVELS)
         marking = partial(marking._cheapest, costs=2.0**halvings)
     marked = _mark(solution, sums * first, refinement.refinable, marking)
     return None if marked is None else refinement.refine(marked)
@@ -67,7 +67,7 @@ def _on_mesh(solution: Solution, indicators: fem.Function) -> Array:
 
 def _mark(solution: Solution, values: Array, able: Array, marking: Marking) -> Array | None:
     """The mask of the marked cells among those `able` to be refined; None if there are none."""
-    data = solution.problem._sample()
+    data = solution.problem.data()
     chosen = marking(data.spaces.cellwise(values * able, "indicators"))
     with together(data.comm):
         marked = as_mask(chosen, data.num_cells) & able
@@ -108,7 +108,7 @@ class _MeshStrategy(Strategy):
     """Poses the first problem, with the same method, on new meshes."""
 
     def __init__(self, problem: Problem, method: Method) -> None:
-        self._problem, self._method, data = problem, method, problem._sample()
+        self._problem, self._method, data = problem, method, problem.data()
         #: The subregions of the first mesh, unless there are none or each cell is its own.
         self._ids: Array | None = None
         if isinstance(method, MHM):
@@ -119,11 +119,11 @@ class _MeshStrategy(Strategy):
     def _solve(self, transfer: Transfer, previous: Solution) -> Solution:
         problem, method = transfer(self._problem), previous.method
         if isinstance(method, MHM):
-            own = problem._topology.cell_numbers
+            own = problem.topology.cell_numbers
             ids = own if self._ids is None else transfer._inherit(self._ids[:, None])[:, 0]
             # A skeleton that stayed as it is would soon limit the accuracy.
             level = min(method.skeleton_level + 1, _LEVELS)
-            subregions = problem._sample().spaces.cellwise(ids, "subregions")
+            subregions = problem.data().spaces.cellwise(ids, "subregions")
             method = replace(method, subregions=subregions, skeleton_level=level)
         solution = solve(problem, method, previous._options)
         self.transfer = transfer
@@ -139,7 +139,7 @@ class CellStrategy(_MeshStrategy):
         check_refinable(problem.mesh)
         super().__init__(problem, method)
         self._marking = marking or Doerfler()
-        if problem._topology.cell.is_simplex:
+        if problem.topology.cell.is_simplex:
             return
         if isinstance(method, DG):
             raise ValueError(
@@ -152,7 +152,7 @@ class CellStrategy(_MeshStrategy):
             )
 
     def __call__(self, solution: Solution, indicators: fem.Function) -> Solution | None:
-        topology, geometry = solution.problem._topology, solution.problem._sample().geometry
+        topology, geometry = solution.problem.topology, solution.problem.data().geometry
         able = geometry.diameters > _SMALLEST * np.abs(geometry.origin).max(axis=1)
         able &= geometry.diameters > _DEEPEST * largest(topology.comm, geometry.diameters)
         marked = _mark(solution, _on_mesh(solution, indicators), able, self._marking)

@@ -12,9 +12,9 @@ import numpy as np
 from dolfinx import fem
 
 from apost import forms
+from apost.assembly.bases import potential_basis
+from apost.assembly.integrals import AGREEMENT, upper_root
 from apost.estimators.terms import Terms
-from apost.linalg.bases import potential_basis
-from apost.linalg.integrals import AGREEMENT, upper_root
 from apost.mesh.functions import degree_of
 from apost.mesh.quadrature import FACET_RULES, chunks, in_turn, ladder, sample, settle, size
 from apost.mesh.reference import ReferenceCell, interpolation, lobatto, reference_cell

@@ -8,11 +8,11 @@ from dataclasses import dataclass, field
 import numpy as np
 from dolfinx import fem
 
+from apost.assembly.fields import Field
+from apost.assembly.integrals import inner, norm, upper_root
 from apost.estimators.estimate import estimate
 from apost.estimators.pairings import dirichlet_mismatch, flux_moments, pair_source
 from apost.estimators.result import Estimate
-from apost.linalg.fields import Field
-from apost.linalg.integrals import inner, norm, upper_root
 from apost.mesh.functions import degree_of
 from apost.methods import Solution
 from apost.parallel import Array, anywhere, total
@@ -31,7 +31,7 @@ class FlowRate:
     where: Where
 
     def _adjoint(self, problem: Problem) -> Problem:
-        data = problem._sample()
+        data = problem.data()
         sides = locate_sides(data.topology, problem.facet_tags, self.where)
         if anywhere(data.comm, sides & ~data.is_dirichlet):
             raise ValueError(
@@ -62,7 +62,7 @@ class MeanPotential:
     where: Where
 
     def _adjoint(self, problem: Problem) -> Problem:
-        data = problem._sample()
+        data = problem.data()
         cells, volumes = (
             locate_cells(data.topology, problem.cell_tags, self.where),
             data.geometry.volumes,

@@ -8,24 +8,24 @@ import basix
 import numpy as np
 from dolfinx import fem
 
+from apost.assembly.bases import flux_basis
+from apost.assembly.fields import Field
+from apost.assembly.integrals import norm, remove_mean
 from apost.estimators.dirichlet import dirichlet_term
 from apost.estimators.lower import lower_bound
 from apost.estimators.result import Estimate
 from apost.estimators.terms import Terms
-from apost.linalg.bases import flux_basis
-from apost.linalg.fields import Field
-from apost.linalg.integrals import norm, remove_mean
-from apost.linalg.patches import equilibrate
-from apost.linalg.traces import Conditions
+from apost.hybrid.traces import Conditions
 from apost.mesh.functions import degree_of, element, is_flux
 from apost.methods import Solution
 from apost.methods.method import MAX_DEGREE
-from apost.methods.solution import Approximation
 from apost.parallel import Array, anywhere
 from apost.problem import Data, Problem
 from apost.problem.problem import check_integer
-from apost.reconstruction.potential import RECONSTRUCTIONS
-from apost.reconstruction.repair import repair
+from apost.reconstruction.approximation import Approximation
+from apost.reconstruction.flux.patches import equilibrate
+from apost.reconstruction.flux.repair import repair
+from apost.reconstruction.potential.choice import RECONSTRUCTIONS
 
 #: Flux terms below this share of the potential term add under 2 % to the bound.
 _MINOR = 0.2
@@ -60,9 +60,7 @@ def estimate(
     if degree is not None:
         check_integer("degree", degree, 1, MAX_DEGREE + 2)
     given = solution._approximation
-    result = _estimate(
-        solution.problem._sample(), given, solution.flux, reconstruction, degree, lower
-    )
+    result = _estimate(solution.problem.data(), given, solution.flux, reconstruction, degree, lower)
     result.subregion_indicators = solution.sum_by_subregion(result.indicators)
     return result
 
@@ -82,7 +80,7 @@ def certify(problem: Problem, u_h: fem.Function, lower: bool = False) -> Estimat
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be an apost.Problem, not {type(problem).__name__}.")
-    data = problem._sample()
+    data = problem.data()
     u_h = _checked(data, u_h)
     degree = degree_of(u_h)
     if is_flux(u_h):

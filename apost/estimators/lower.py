@@ -9,16 +9,16 @@ from __future__ import annotations
 import numpy as np
 from dolfinx import fem
 
+from apost.assembly.fields import Field
+from apost.assembly.integrals import inner, norm
 from apost.estimators.pairings import dirichlet_mismatch, flux_moments, pair_source
 from apost.estimators.terms import Terms
-from apost.linalg.fields import Field
-from apost.linalg.fluxes import closest_flux
-from apost.linalg.integrals import inner, norm
-from apost.linalg.potentials import Potentials, galerkin
-from apost.linalg.traces import Conditions
+from apost.hybrid.fluxes import closest_flux
+from apost.hybrid.potentials import Potentials, galerkin
+from apost.hybrid.traces import Conditions
 from apost.mesh.functions import degree_of, is_flux
 from apost.parallel import Array, total
-from apost.reconstruction.repair import repair
+from apost.reconstruction.flux.repair import repair
 
 #: A part whose upper bound is below this share of the other's is not worth a solve.
 _MINOR = 0.03

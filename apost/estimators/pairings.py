@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 from dolfinx import fem
 
-from apost.linalg.bases import flux_basis, potential_basis
+from apost.assembly.bases import flux_basis, potential_basis
 from apost.mesh.functions import degree_of
 from apost.parallel import Array, total
 from apost.problem import Data

@@ -10,10 +10,10 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from apost import forms
+from apost.assembly.cells import flat
+from apost.assembly.integrals import integrate, norm
+from apost.assembly.spaces import trace_space
 from apost.estimators.terms import Terms
-from apost.linalg.cells import flat
-from apost.linalg.integrals import integrate, norm
-from apost.linalg.spaces import trace_space
 from apost.mesh.functions import degree_of
 from apost.mesh.geometry import diameters
 from apost.mesh.quadrature import sample_sides
@@ -48,7 +48,7 @@ def residual_estimate(solution: Solution) -> ResidualEstimate:
     """
     if not isinstance(solution, Solution):
         raise TypeError(f"Expected the result of apost.solve, not {type(solution).__name__}.")
-    data, degree = solution.problem._sample(), degree_of(solution.flux) + 1
+    data, degree = solution.problem.data(), degree_of(solution.flux) + 1
     terms, gamma = Terms(data, solution.potential), forms.inverse(data.K) * solution.flux
     law = gamma + ufl.grad(solution.potential)
     floor, highest = (

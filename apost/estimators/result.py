@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from dolfinx import fem
 
+from apost.assembly.fields import Field
+from apost.assembly.integrals import energy_error, norm
 from apost.estimators.terms import Terms
-from apost.linalg.fields import Field
-from apost.linalg.integrals import energy_error, norm
 from apost.parallel import Array
 from apost.problem.problem import as_expression
 

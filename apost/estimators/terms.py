@@ -8,9 +8,9 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from apost.linalg.bases import flux_basis
-from apost.linalg.fields import Field
-from apost.linalg.integrals import AGREEMENT, inner, norm, round_off, source_misfit, upper_root
+from apost.assembly.bases import flux_basis
+from apost.assembly.fields import Field
+from apost.assembly.integrals import AGREEMENT, inner, norm, round_off, source_misfit, upper_root
 from apost.mesh.functions import degree_of
 from apost.mesh.quadrature import (
     FACET_RULES,

@@ -8,7 +8,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 from apost.cases import channels
-from apost.io.atomic import write_text
+from apost.io.results.atomic import write_text
 from apost.parallel import together
 
 

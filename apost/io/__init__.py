@@ -1,10 +1,10 @@
 """Reading meshes and permeability fields, and writing results."""
 
-from apost.io.grid import Grid, GridMesh
-from apost.io.meshes import read_mesh
-from apost.io.permeability import read_permeability
-from apost.io.results import write_fields, write_history, write_summary
-from apost.io.tagged import TaggedMesh
+from apost.io.grids.grid import Grid, GridMesh
+from apost.io.grids.read import read_permeability
+from apost.io.meshes.read import read_mesh
+from apost.io.meshes.tagged import TaggedMesh
+from apost.io.results.write import write_fields, write_history, write_summary
 
 __all__ = [
     "Grid",

@@ -5,12 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import partial
 
-from apost.linalg.fluxes import local_flux
-from apost.linalg.options import Options
+from apost.hybrid.fluxes import local_flux
 from apost.methods.method import Method
 from apost.methods.primal_hybrid import solve_broken
 from apost.methods.solution import Solution
 from apost.problem import Problem
+from apost.solvers.options import Options
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class CrouzeixRaviart(Method):
     """
 
     def _solve(self, problem: Problem, options: Options | None) -> Solution:
-        data = problem._sample()
+        data = problem.data()
         if not data.cell.is_simplex:
             raise ValueError(
                 f"CrouzeixRaviart needs triangles or tetrahedra, not a {data.cell.name} mesh. "

@@ -15,13 +15,11 @@ import numpy as np
 import ufl
 
 from apost import forms
-from apost.linalg.bases import potential_basis
-from apost.linalg.cells import Quadrature, Table, flat
-from apost.linalg.fluxes import local_flux
-from apost.linalg.options import Options
-from apost.linalg.solvers import Solver, regular
-from apost.linalg.spaces import Space, restrictions
-from apost.linalg.traces import conform, free_traces
+from apost.assembly.bases import potential_basis
+from apost.assembly.cells import Quadrature, Table, flat
+from apost.assembly.spaces import Space, restrictions
+from apost.hybrid.fluxes import local_flux
+from apost.hybrid.traces import conform, free_traces
 from apost.mesh.geometry import diameters
 from apost.mesh.quadrature import sample, sample_sides
 from apost.methods.method import MAX_DEGREE, Method
@@ -29,6 +27,8 @@ from apost.methods.solution import Solution
 from apost.parallel import Array, Numbering
 from apost.problem import Data, Problem
 from apost.problem.problem import check_integer
+from apost.solvers.options import Options
+from apost.solvers.petsc import Solver, regular
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class DG(Method):
             raise ValueError(f"penalty must be a positive number or None, not {self.penalty!r}.")
 
     def _solve(self, problem: Problem, options: Options | None) -> Solution:
-        data, degree = problem._sample(), self.degree
+        data, degree = problem.data(), self.degree
         topology, links = data.topology, data.topology.links
         if topology.hanging:
             raise ValueError("DG does not take hanging nodes. Use triangles, or PrimalHybrid.")

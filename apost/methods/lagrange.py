@@ -5,14 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import partial
 
-from apost.linalg.fields import Field
-from apost.linalg.options import Options
-from apost.linalg.patches import equilibrate
-from apost.linalg.potentials import Potentials, galerkin
+from apost.assembly.fields import Field
+from apost.hybrid.potentials import Potentials, galerkin
 from apost.methods.method import MAX_DEGREE, Method
 from apost.methods.solution import Solution
 from apost.problem import Problem
 from apost.problem.problem import check_integer
+from apost.reconstruction.flux.patches import equilibrate
+from apost.solvers.options import Options
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Lagrange(Method):
         check_integer("degree", self.degree, 1, MAX_DEGREE)
 
     def _solve(self, problem: Problem, options: Options | None) -> Solution:
-        data = problem._sample()
+        data = problem.data()
         data.source(self.degree + 1)  # the flux needs these moments, and they hold the lower ones
         potential, size = galerkin(Potentials(data, self.degree), None, options)
         flux = partial(equilibrate, data, Field.of(potential), self.degree)

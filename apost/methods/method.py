@@ -5,9 +5,9 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 
-from apost.linalg.options import Options
 from apost.methods.solution import Solution
 from apost.problem import Problem
+from apost.solvers.options import Options
 
 #: The highest polynomial degree, enrichment included, that a method takes.
 MAX_DEGREE = 10

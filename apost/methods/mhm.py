@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 from dolfinx.mesh import MeshTags, meshtags
 
-from apost.linalg.options import Options
-from apost.linalg.subregions import SubregionSolver
+from apost.hybrid.subregions import SubregionSolver
 from apost.mesh.skeleton import Skeleton
 from apost.mesh.subregions import check_subregions, subregion_ids
 from apost.mesh.topology import numbering
@@ -20,6 +19,7 @@ from apost.methods.solution import Solution
 from apost.parallel import Array, Numbering, anywhere
 from apost.problem import Problem
 from apost.problem.problem import check_integer
+from apost.solvers.options import Options
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class MHM(Method):
                 )
 
     def _solve(self, problem: Problem, options: Options | None) -> Solution:
-        data = problem._sample()
+        data = problem.data()
         ids = subregion_ids(data.topology, data.geometry, self.subregions)
         skeleton = Skeleton(data.topology, data.geometry, ids)
         levels = np.full(data.num_cells, self.skeleton_level)

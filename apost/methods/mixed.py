@@ -5,13 +5,13 @@ from __future__ import annotations
 import warnings
 from dataclasses import dataclass
 
-from apost.linalg.fluxes import LocalFluxes
-from apost.linalg.options import Options
-from apost.linalg.traces import Conditions, Traces, solve_traces
+from apost.hybrid.fluxes import LocalFluxes
+from apost.hybrid.traces import Conditions, Traces, solve_traces
 from apost.methods.method import MAX_DEGREE, Method
 from apost.methods.solution import Solution
 from apost.problem import Problem
 from apost.problem.problem import check_integer
+from apost.solvers.options import Options
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class MixedCells:
     """The cell problems of a mixed method, condensed to q = r - S lambda. Collective."""
 
     def __init__(self, problem: Problem, spaces: Mixed) -> None:
-        self.problem, self.data = problem, problem._sample()
+        self.problem, self.data = problem, problem.data()
         self._degree = spaces.degree + spaces.enrich
         self._least_degree = spaces.degree + 2
         if (

@@ -9,17 +9,17 @@ from itertools import count
 import numpy as np
 from scipy.linalg import null_space
 
-from apost.linalg.bases import flux_basis, potential_basis
-from apost.linalg.cells import Condensed, Quadrature, Table
-from apost.linalg.fluxes import local_flux
-from apost.linalg.options import Options
-from apost.linalg.traces import Conditions, Traces, solve_traces
+from apost.assembly.bases import flux_basis, potential_basis
+from apost.assembly.cells import Condensed, Quadrature, Table
+from apost.hybrid.fluxes import local_flux
+from apost.hybrid.traces import Conditions, Traces, solve_traces
 from apost.mesh.reference import ReferenceCell
 from apost.methods.method import MAX_DEGREE, Method
 from apost.methods.solution import Solution
 from apost.parallel import Array
 from apost.problem import Data, Problem
 from apost.problem.problem import check_integer
+from apost.solvers.options import Options
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class PrimalHybrid(Method):
         check_integer("enrich", self.enrich, 0, MAX_DEGREE - self.degree)
 
     def _solve(self, problem: Problem, options: Options | None) -> Solution:
-        data, degree = problem._sample(), self.degree + self.enrich
+        data, degree = problem.data(), self.degree + self.enrich
         if not _stable(data.cell, self.degree, degree):
             least = next(n for n in count(1) if _stable(data.cell, self.degree, self.degree + n))
             raise ValueError(

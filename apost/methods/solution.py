@@ -4,44 +4,27 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
-from apost.linalg.bases import flux_basis
-from apost.linalg.fields import Field
-from apost.linalg.integrals import energy_error, norm, remove_mean, round_off
-from apost.linalg.options import Options
-from apost.linalg.postprocess import broken_potential
+from apost.assembly.bases import flux_basis
+from apost.assembly.fields import Field
+from apost.assembly.integrals import energy_error, norm, remove_mean, round_off
 from apost.mesh.functions import degree_of
 from apost.parallel import Array, Numbering, total
 from apost.problem import Problem, Where
 from apost.problem.boundary import locate_sides
 from apost.problem.problem import as_expression
+from apost.reconstruction.approximation import Approximation
+from apost.reconstruction.potential.postprocess import broken_potential
+from apost.solvers.options import Options
 
 if TYPE_CHECKING:
     from apost.methods.method import Method
     from apost.methods.mhm import Refinement
-
-
-class Approximation(NamedTuple):
-    """All that the estimators know of a solution.
-
-    Attributes:
-        primary: The flux or the potential whose error is to be bounded.
-        potential: A potential that goes with it, if there is one.
-        subregions: The subregion of each cell, if there are any.
-        least_degree: The least degree of a potential whose gradient is clearly more accurate.
-        improvable: Whether vertex patches could give a closer flux than the one at hand.
-    """
-
-    primary: fem.Function
-    potential: fem.Function | None
-    subregions: Array | None
-    least_degree: int
-    improvable: bool = False
 
 
 class Solution:
@@ -93,7 +76,7 @@ class Solution:
 
     def flow_rate(self, where: Where) -> float:
         """The outward flow through a part of the boundary, named by a tag or a marker."""
-        data = self.problem._sample()
+        data = self.problem.data()
         sides = locate_sides(data.topology, self.problem.facet_tags, where)
         means = flux_basis(data.cell, degree_of(self.flux)).trace[:, 0]
         return total(data.comm, (data.spaces.read(self.flux) @ means.T)[sides])
@@ -104,18 +87,18 @@ class Solution:
         It is the K^-1 norm of sigma - sigma_h for `Mixed` and `MHM`, and the broken K norm of
         grad(u - u_h) for the other methods.
         """
-        return norm(self.problem._sample(), self._errors(u_exact))
+        return norm(self.problem.data(), self._errors(u_exact))
 
     def local_errors(self, u_exact: Any) -> fem.Function:
         """The `error` on each cell, as a DG0 Function."""
-        return self.problem._sample().spaces.cellwise(self._errors(u_exact), "error")
+        return self.problem.data().spaces.cellwise(self._errors(u_exact), "error")
 
     def postprocessed_potential(self) -> fem.Function:
         """A broken potential, two degrees higher, with u_h's cell means and -K grad near sigma_h.
 
         For `Mixed(0)` on simplices with K constant in each cell, -K grad of it is sigma_h.
         """
-        data, degree = self.problem._sample(), degree_of(self.flux) + 2
+        data, degree = self.problem.data(), degree_of(self.flux) + 2
         values = broken_potential(data, self.flux, self.potential, degree)
         return data.spaces.write("DG", degree, values, "postprocessed_potential")
 
@@ -124,14 +107,14 @@ class Solution:
 
         For methods without subregions each cell is its own.
         """
-        data = self.problem._sample()
+        data = self.problem.data()
         squares = data.spaces.read(local)[:, 0] ** 2
         if (ids := self._approximation.subregions) is not None:
             squares = Numbering.from_keys(data.comm, ids).combine(squares)
         return data.spaces.cellwise(np.sqrt(squares), f"subregion_{local.name}")
 
     def _errors(self, u_exact: Any) -> Array:
-        data = self.problem._sample()
+        data = self.problem.data()
         exact = as_expression(data.mesh, u_exact, "u_exact", ())
         field = Field.of(self._approximation.primary)
         return energy_error(data, field, exact, round_off(data, self.potential))

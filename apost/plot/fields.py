@@ -11,7 +11,7 @@ from matplotlib.colors import Colormap, LogNorm, Normalize
 from matplotlib.tri import Triangulation
 from ufl.core.expr import Expr
 
-from apost.io.sampling import mesh_of
+from apost.io.results.sampling import mesh_of
 from apost.parallel import Array, together
 from apost.plot.figures import axes_or_new
 from apost.plot.view import Plane, View

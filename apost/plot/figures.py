@@ -11,7 +11,7 @@ from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from apost.io.atomic import PathLike, replacing
+from apost.io.results.atomic import PathLike, replacing
 from apost.parallel import together
 
 

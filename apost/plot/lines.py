@@ -9,7 +9,7 @@ from dolfinx.mesh import Mesh
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 
-from apost.io.sampling import geometry_degree, positions
+from apost.io.results.sampling import geometry_degree, positions
 from apost.methods import Solution
 from apost.parallel import Array, together
 from apost.plot.figures import axes_or_new

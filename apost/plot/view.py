@@ -16,7 +16,7 @@ from dolfinx.mesh import Mesh
 from matplotlib.axes import Axes
 from ufl.core.expr import Expr
 
-from apost.io.sampling import evaluator, geometry_degree, positions
+from apost.io.results.sampling import evaluator, geometry_degree, positions
 from apost.mesh.quadrature import chunks, is_cellwise_constant
 from apost.mesh.reference import ReferenceCell, reference_cell
 from apost.mesh.topology import Topology

@@ -75,10 +75,10 @@ class Problem:
             check_integer("quadrature_degree", quadrature_degree, 0, 128)
         self.quadrature_degree = quadrature_degree
 
-        self._topology = Topology(mesh)
+        self.topology = Topology(mesh)
         self._parts = self._split_boundary()
         self._fingerprint = b""
-        _check_connected(self._sample())
+        _check_connected(self.data())
 
     def _split_boundary(self) -> tuple[list[Part], list[Part]]:
         if None in self.dirichlet and None in self.neumann:
@@ -87,7 +87,7 @@ class Problem:
                 "Give one of them as {where: value}."
             )
         named = [
-            (where, locate_sides(self._topology, self.facet_tags, where))
+            (where, locate_sides(self.topology, self.facet_tags, where))
             for where in (*self.dirichlet, *self.neumann)
             if where is not None
         ]
@@ -97,7 +97,7 @@ class Problem:
                     f"The boundary parts of {describe(first)} and {describe(second)} overlap. "
                     "Give each facet one condition."
                 )
-        rest = self._topology.boundary & ~np.any([found for _, found in named], axis=0)
+        rest = self.topology.boundary & ~np.any([found for _, found in named], axis=0)
         sides: dict[Where | None, Any] = {**dict(named), None: rest}
         neumann = dict(self.neumann)
         if None not in self.dirichlet:
@@ -109,14 +109,14 @@ class Problem:
 
     def _adjoint(self, f: Expr, unit: Array) -> Problem:
         """The problem with source `f`, u = 1 on the sides `unit`, and no other boundary data."""
-        data, other = self._sample(), copy(self)
+        data, other = self.data(), copy(self)
         zero, one = fem.Constant(self.mesh, 0.0), fem.Constant(self.mesh, 1.0)
         dirichlet = [Part(unit, one), Part(data.is_dirichlet & ~unit, zero)]
         other.f, other._parts = f, (dirichlet, [Part(data.is_neumann, zero)])
         other.dirichlet, other.neumann, other._fingerprint = {}, {}, b""
         return other
 
-    def _sample(self) -> Data:
+    def data(self) -> Data:
         """The data as it is now. It is sampled anew only if a value has changed. Collective."""
         digest = blake2b(self.mesh.geometry.x.data)
         for expression in (self.K, self.f, *self.dirichlet.values(), *self.neumann.values()):
@@ -126,7 +126,7 @@ class Problem:
                 elif isinstance(terminal, fem.Constant):
                     digest.update(terminal.value.tobytes())
         if anywhere(self.mesh.comm, digest.digest() != self._fingerprint):
-            self._data = Data(self._topology, self.K, self.f, *self._parts, self.quadrature_degree)
+            self._data = Data(self.topology, self.K, self.f, *self._parts, self.quadrature_degree)
             self._fingerprint = digest.digest()
         return self._data
 

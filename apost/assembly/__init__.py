@@ -1,0 +1,1 @@
+"""From a form to cell tensors; degrees of freedom and their constraints; integrals."""

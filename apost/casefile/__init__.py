@@ -1,0 +1,1 @@
+"""A case file: its keys, its formulas, and its run."""

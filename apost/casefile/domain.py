@@ -1,0 +1,182 @@
+"""The mesh of a case file, and the parts of it that the file can name."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from apost.casefile.checks import at
+from apost.casefile.formula import nearest
+from apost.casefile.keys import Settings
+from apost.io.grids.grid import Grid, GridMesh
+from apost.io.grids.lattice import SIDES, checked_shape
+from apost.io.grids.read import read_permeability
+from apost.io.meshes.read import read_mesh
+from apost.io.meshes.tagged import Groups, TaggedMesh
+from apost.io.reading import listing
+from apost.parallel import Array, anywhere, largest
+from apost.problem import Where
+from apost.problem.boundary import describe
+
+
+class Domain:
+    """What ``[mesh]`` or ``[grid]`` describes. Creating it, and its methods, are collective.
+
+    Attributes:
+        data: The mesh and its groups.
+        K: The permeability of a grid's file, or None.
+    """
+
+    def __init__(self, settings: Settings, folder: Path, comm: MPI.Comm) -> None:
+        if ("mesh" in settings) == ("grid" in settings):
+            raise ValueError("give the domain as either [mesh] or [grid].")
+        self.data: TaggedMesh
+        self.K = None
+        if "mesh" in settings:
+            self.data = read_mesh(locate(folder, settings["mesh"]["file"]), comm)
+        else:
+            self.data = grid = _grid_mesh(settings["grid"], settings["problem"], folder, comm)
+            if "file" in settings["grid"]:
+                scale = settings["grid"].get("scale", 1)
+                self.K = grid.K if scale == 1 else fem.Constant(grid.mesh, float(scale)) * grid.K
+        self.mesh, self.dim = self.data.mesh, self.data.mesh.topology.dim
+        self.low = np.array([-largest(comm, -x) for x in self.mesh.geometry.x.T])
+        self.high = np.array([largest(comm, x) for x in self.mesh.geometry.x.T])
+        self._slack = 1e-9 * (self.high - self.low) + 1e-14 * np.maximum(-self.low, self.high)
+        self._names: dict[str, str] = {}
+
+    def facets(self, names: Any) -> Where:
+        """One or several groups of facets, or a side of the bounding box."""
+        groups = self.data.facet_groups
+        sides = () if isinstance(self.data, GridMesh) else SIDES[: 2 * self.dim]
+        if names in sides and names not in groups:
+            return self._named(self._side(names), names)
+        if isinstance(names, list) and any(n in sides and n not in groups for n in names):
+            raise ValueError("a list cannot hold sides of a mesh file. Give them a physical group.")
+        return self._named(self._tags(names, groups, "boundary group", sides), names)
+
+    def cells(self, names: Any) -> Where:
+        """One or several groups of cells, "all", or a box of a grid."""
+        if isinstance(names, dict):
+            return self._box(names)
+        if names == "all" and names not in self.data.cell_groups:
+            return self._box({})
+        return self.cell_tags(names)
+
+    def cell_tags(self, names: Any) -> tuple[int, ...]:
+        """The tags of one or several groups of cells."""
+        return self._tags(names, self.data.cell_groups, "group of cells", ())
+
+    @contextmanager
+    def naming(self, key: str) -> Iterator[None]:
+        """Put the key before a message of bad input, and names in the place of its tags."""
+        with at(key):
+            try:
+                yield
+            except ValueError as error:
+                pattern = r"tag \([-\d, ]+\)|marker \w+"
+                message = re.sub(pattern, lambda m: self._names.get(m[0], m[0]), str(error))
+                raise ValueError(message) from None
+
+    def _named(self, where: Where, names: Any) -> Where:
+        self._names[describe(where)] = repr(names)
+        return where
+
+    def _tags(self, names: Any, groups: Groups, kind: str, others: Any) -> tuple[int, ...]:
+        numbered = {str(tag): tag for tag in groups.values() if isinstance(tag, int)}
+        known = groups if isinstance(self.data, GridMesh) else numbered | groups
+        tags: set[int] = set()
+        for name in map(str, names if isinstance(names, list) else [names]):
+            if name not in known:
+                offered = [*groups, *others]
+                choice = f"{nearest(name, offered)} There are {listing(offered)}."
+                raise ValueError(
+                    f"there is no {kind} {name!r}. {choice if offered else 'The mesh has none.'}"
+                )
+            tags.update(np.ravel(known[name]).tolist())
+        return tuple(sorted(tags))
+
+    def _side(self, name: str) -> Where:
+        axis, upper = divmod(SIDES.index(name), 2)
+        level, slack = (self.high if upper else self.low)[axis], self._slack[axis]
+
+        def side(x: Array) -> Array:
+            return np.abs(x[axis] - level) <= slack
+
+        side.__name__ = name
+        return side
+
+    def _box(self, ranges: dict[str, list[float]]) -> Where:
+        """A box must follow the cells: else refining them would change what it selects."""
+        if ranges and not isinstance(self.data, GridMesh):
+            raise ValueError("a box needs a [grid]. In a mesh file, give the cells a group.")
+        if "z" in ranges and self.dim == 2:
+            raise ValueError("a grid in two dimensions has no z.")
+        low, high = np.full((3, 1), -np.inf), np.full((3, 1), np.inf)
+        for name, ends in ranges.items():
+            axis = "xyz".index(name)
+            x, slack = self.mesh.geometry.x[:, axis], self._slack[axis]
+            for end in np.clip(ends, self.low[axis], self.high[axis]):
+                if not anywhere(self.mesh.comm, np.abs(x - end) <= slack):
+                    below = largest(self.mesh.comm, x[x < end])
+                    raise ValueError(
+                        f"{name} = {end:.12g} cuts through cells. Choose a line of the grid, such "
+                        f"as {below:.12g}."
+                    )
+            low[axis], high[axis] = ends[0] - slack, ends[1] + slack
+
+        def box(x: Array) -> Array:
+            return ((low <= x) & (x <= high)).all(axis=0)
+
+        return self._named(box, ranges)
+
+
+def locate(folder: Path, name: str) -> Path:
+    """A path of the case file, which starts at that file's folder and may be in Windows' style."""
+    return folder / Path(name.replace("\\", "/")).expanduser()
+
+
+def _grid_mesh(keys: Settings, problem: Settings, folder: Path, comm: MPI.Comm) -> GridMesh:
+    if "size" in keys and "cell_size" in keys:
+        raise ValueError("give grid.size or grid.cell_size, not both.")
+    if "axis" in keys and "layer" not in keys:
+        raise ValueError("grid.axis needs grid.layer.")
+    if "file" in keys:
+        if "K" in problem:
+            raise ValueError("both grid.file and problem.K give the permeability. Leave one out.")
+        options = {key: keys[key] for key in ("shape", "decimal", "ignore") if key in keys}
+        grid = read_permeability(locate(folder, keys["file"]), comm=comm, **options)
+    elif extra := [key for key in keys if key not in ("shape", "size", "cell_size")]:
+        raise ValueError(f"grid.{extra[0]} needs grid.file.")
+    elif "shape" not in keys:
+        raise ValueError("[grid] needs a shape, such as [64, 32], or a file.")
+    else:
+        with at("grid.shape"):
+            grid = Grid(np.ones(checked_shape(keys["shape"])[::-1]))
+    with at("grid"):
+        if "box" in keys:
+            grid = grid.box(**keys["box"])
+        if "layer" in keys:
+            axis = keys.get("axis", "z")
+            first, last = keys.get("box", {}).get(axis, (1, np.inf))
+            if not first <= keys["layer"] <= last:
+                raise ValueError(f"layer {keys['layer']} lies outside the box.")
+            grid = grid.layer(keys["layer"] - first + 1, axis=axis)
+        # A part that reaches no Dirichlet side has no potential of its own.
+        fixed = problem.get("dirichlet", {})
+        if isinstance(fixed, dict) and set(fixed) <= set(SIDES[: 2 * len(grid.shape)]):
+            grid = grid.without_islands(*fixed)
+        widths = keys.get("cell_size")
+        if "size" in keys:
+            if len(keys["size"]) != len(grid.shape):
+                raise ValueError(f"size needs {len(grid.shape)} lengths, one for each axis.")
+            widths = np.divide(keys["size"], grid.shape).tolist()
+        return grid.create_mesh(comm, cell_size=widths)

@@ -1,0 +1,218 @@
+"""The keys of a case file, and reading one. All that needs no mesh is checked here."""
+
+from __future__ import annotations
+
+import re
+import tomllib
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from apost.casefile.checks import (
+    GROUPS,
+    PATH,
+    POSITIVE,
+    RANGE,
+    SWITCH,
+    TABLE,
+    Check,
+    by_name,
+    choice,
+    is_count,
+    is_list,
+    is_positive,
+    is_real,
+    scalar,
+    such,
+    tensor,
+    whole,
+)
+from apost.casefile.formula import nearest
+from apost.io.reading import decode
+from apost.io.results.write import MAX_NODAL_DEGREE
+from apost.methods import DG, MHM, CrouzeixRaviart, Lagrange, Mixed, PrimalHybrid
+from apost.methods.method import MAX_DEGREE
+from apost.reconstruction.potential.choice import RECONSTRUCTIONS
+
+VERSION = 1
+MAX_BYTES = 2**20
+METHODS = {m.__name__: m for m in (Mixed, MHM, PrimalHybrid, Lagrange, CrouzeixRaviart, DG)}
+
+Settings = dict[str, Any]
+
+
+def _table(keys: dict[str, Check], *required: str) -> Check:
+    def check(value: Any, key: str) -> None:
+        TABLE(value, key)
+        prefix = f"{key}." * bool(key)
+        for name, item in value.items():
+            if name not in keys:
+                raise ValueError(f"unknown key {prefix + name[:60]!r}. {_advice(name, keys)}")
+            keys[name](item, prefix + name)
+        for name in required:
+            if name not in value:
+                raise ValueError(f"the key {prefix + name!r} is missing.")
+
+    return check
+
+
+def _advice(name: str, keys: dict[str, Check]) -> str:
+    if (meant := _SYNONYMS.get(name.lower(), name)) in keys:
+        return f"Did you mean {meant!r}?"
+    if meant == "version":
+        return "It belongs on the first line, above all [tables]."
+    for word in (name, meant):
+        if homes := [f"[{table}]" for table, inside in _TABLES.items() if word in inside]:
+            return f"{word!r} belongs under {' or '.join(homes)}."
+    return f"{nearest(name, keys)} The keys here are {', '.join(keys)}."
+
+
+def _method(value: Any, key: str) -> None:
+    TABLE(value, key)
+    _table(_TABLES["method"], "name")(value, key)
+    taken = ["name", *(field.name for field in fields(METHODS[value["name"]]))]
+    if extra := [name for name in value if name not in taken]:
+        raise ValueError(f"{value['name']} has no {extra[0]!r}. Its keys are {', '.join(taken)}.")
+    if "subregions" in taken and "subregions" not in value:
+        raise ValueError("the key 'method.subregions' is missing.")
+
+
+def _quantity(value: Any, key: str) -> None:
+    _table({"flow_rate": GROUPS, "mean_potential": _region})(value, key)
+    such("one of flow_rate and mean_potential", lambda v: len(v) == 1)(value, key)
+
+
+def _region(value: Any, key: str) -> None:
+    ends = such("two ascending coordinates", lambda v: is_list(v, is_real, 2) and v[0] < v[1])
+    (_table(dict.fromkeys("xyz", ends)) if isinstance(value, dict) else GROUPS)(value, key)
+
+
+_SYNONYMS = {
+    "permeability": "K", "conductivity": "K", "source": "f", "tolerance": "tol", "type": "name",
+    "order": "degree", "path": "file", "directory": "folder", "boundary": "dirichlet",
+    "quantity": "quantities",
+}  # fmt: skip
+
+_TABLES: dict[str, dict[str, Check]] = {
+    "mesh": {"file": PATH},
+    "grid": {
+        "file": PATH,
+        "shape": such("2 or 3 numbers of cells, as [64, 32]", lambda v: is_list(v, is_count, 2, 3)),
+        "size": such("2 or 3 positive lengths", lambda v: is_list(v, is_positive, 2, 3)),
+        "cell_size": such(
+            "for each axis a positive width, or a list of them",
+            lambda v: is_list(v, lambda h: is_positive(h) or is_list(h, is_positive), 2, 3),
+        ),
+        "box": _table(dict.fromkeys("xyz", RANGE)),
+        "layer": such("a whole number, counted from 1", is_count),
+        "axis": choice("x", "y", "z"),
+        "scale": POSITIVE,
+        "decimal": choice(".", ","),
+        "ignore": such(
+            "a list of keywords", lambda v: v == [] or is_list(v, lambda w: type(w) is str)
+        ),
+    },
+    "problem": {
+        "K": by_name(tensor, tensor),
+        **dict.fromkeys(("f", "dirichlet", "neumann"), by_name(scalar, scalar)),
+        "exact": scalar,
+        "quadrature_degree": whole(0, 128),
+    },
+    "method": {
+        "name": choice(*METHODS),
+        **dict.fromkeys(("degree", "enrich", "skeleton_degree"), whole(0, MAX_DEGREE)),
+        "skeleton_level": whole(0, 1000),
+        "subregions": such(
+            'boxes per axis, as [4, 4], or "groups"',
+            lambda v: v == "groups" or is_list(v, is_count, 2, 3),
+        ),
+        "theta": whole(-1, 1),
+        "penalty": POSITIVE,
+    },
+    # Other options of PETSc can load code and write files, which a case file must not.
+    "solver": {
+        "ksp_type": choice("preonly", "cg", "gmres"),
+        "pc_type": choice("cholesky", "lu", "gamg", "hypre", "jacobi"),
+        "pc_factor_mat_solver_type": choice("mumps", "superlu_dist", "cholmod", "petsc"),
+        "ksp_rtol": such("a number between 0 and 1", lambda v: is_positive(v) and v < 1),
+        "ksp_max_it": whole(1, 10**6),
+    },
+    "estimate": {
+        "reconstruction": choice(*RECONSTRUCTIONS),
+        "degree": whole(1, MAX_DEGREE + 2),
+        "lower": SWITCH,
+    },
+    "adapt": {
+        "tol": such("a number, 0 or more", lambda v: is_real(v) and v >= 0),
+        "max_steps": whole(1, 10**6),
+        "strategy": choice("cells", "skeleton", "remesh"),
+        "marking": choice("Doerfler", "Maximum"),
+        "theta": such("a number from 0 to 1", lambda v: is_real(v) and 0 <= v <= 1),
+        "quantity": such("the name of a quantity", lambda v: isinstance(v, str)),
+    },
+    "output": {
+        "folder": PATH,
+        "fields": SWITCH,
+        "pictures": SWITCH,
+        "degree": whole(1, MAX_NODAL_DEGREE),
+        "plane": such(
+            'an axis and a coordinate, as ["z", 0.5]',
+            lambda v: isinstance(v, list) and len(v) == 2 and v[0] in list("xyz") and is_real(v[1]),
+        ),
+    },
+}
+_CASE = _table(
+    {
+        "version": such(f"the number {VERSION}", lambda v: type(v) is int and v == VERSION),
+        **{name: _table(keys) for name, keys in _TABLES.items()},
+        "mesh": _table(_TABLES["mesh"], "file"),
+        "method": _method,
+        "adapt": _table(_TABLES["adapt"], "tol"),
+        "quantities": by_name(_quantity),
+    },
+    "problem",
+)
+
+
+def read_settings(path: Path) -> Settings:
+    """The checked contents of a case file. Not collective."""
+    with path.open("rb") as file:
+        data = file.read(MAX_BYTES + 1)
+    if len(data) > MAX_BYTES:
+        raise ValueError(f"a case file holds at most {MAX_BYTES >> 20} MiB. Is this a data file?")
+    text = decode(data)
+    try:
+        settings = tomllib.loads(text)
+    except RecursionError:
+        raise ValueError("its lists or tables are nested too deeply.") from None
+    except ValueError as error:
+        raise ValueError(_syntax_message(text, str(error))) from None
+    if type(version := settings.get("version")) is int and version > VERSION:
+        raise ValueError(
+            f"it has version {version}, and this apost reads {VERSION}. Upgrade apost."
+        )
+    _CASE(settings, "")
+    wanted, known = settings.get("adapt", {}).get("quantity"), settings.get("quantities", {})
+    if wanted is not None and wanted not in known:
+        raise ValueError(
+            f"adapt.quantity: [quantities] has no {wanted!r}. {nearest(wanted, known)}"
+        )
+    if version is None:
+        raise ValueError(f"the format's version is missing. Begin with `version = {VERSION}`.")
+    return settings
+
+
+def _syntax_message(text: str, reason: str) -> str:
+    message = f"this is not valid TOML: {reason}."
+    if not (number := re.search(r"at line (\d+)", reason)):
+        return message
+    line = text.split("\n")[int(number[1]) - 1].strip()
+    hints = {
+        "[\u2018-\u201e]": 'Use straight quotes (").',
+        r"\\": "Write a path with /, or in 'single quotes'.",
+        r"=\s*-?\d+,\d|\d\.(?!\w)|(?<!\w)\.\d": "Write decimals as 0.5: a point between digits.",
+        r"=\s*(True|False|TRUE|FALSE)": "Write true or false in lower case.",
+        r"=\s*[^\s\"'\[{]*[A-Za-z*/^]": "Put text and formulas in quotes.",
+    }
+    hint = next((hint for pattern, hint in hints.items() if re.search(pattern, line[:200])), "")
+    return f"{message} The line is {line[:80]!r}. {hint}"

@@ -1,0 +1,193 @@
+"""Running a case file, and keeping each step's results as soon as they exist."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryFile
+from time import perf_counter
+from typing import Any
+
+from mpi4py import MPI
+
+from apost import plot
+from apost.adaptivity import Doerfler, Maximum, Run, Step, adapt
+from apost.casefile.case import Case
+from apost.casefile.checks import at
+from apost.casefile.domain import locate
+from apost.casefile.keys import Settings, read_settings
+from apost.estimators import enclose, estimate
+from apost.io.results.atomic import write_text
+from apost.io.results.write import write_fields, write_history, write_summary
+from apost.methods import solve
+from apost.parallel import largest, together
+from apost.plot.view import View
+
+#: The only files that a run ever removes, and only if the last run's summary lists them.
+_OWN = re.compile(r"fields(_\d+)?\.vtu|fields\.pvd|history\.csv|overview\.png|convergence\.png")
+
+
+def run_case(
+    path: Path, output: Path | None, say: Callable[[str], None], notes: list[str], comm: MPI.Comm
+) -> dict[str, Any]:
+    """Run a case, write its results, and return its summary. Collective.
+
+    Args:
+        path: The case file.
+        output: The folder for results, in place of the file's own.
+        say: Takes what a person is to read.
+        notes: The warnings so far, for the summary.
+        comm: The ranks.
+    """
+    begun = perf_counter()
+    with at(str(path)):
+        with together(comm):
+            settings = read_settings(path) if comm.rank == 0 else {}
+        settings = comm.bcast(settings)
+        options = settings.get("output", {})
+        output = output or locate(path.parent, options.get("folder", f"{path.stem}_results"))
+        case = Case(settings, path.parent, comm)
+        with at("output.plane"):
+            View(case.problem.mesh, options.get("plane"))
+        run = _adaptive_run(case, settings) if "adapt" in settings else None
+    folder = _Folder(output, comm)
+    record: dict[str, Any] = {"status": "running", "case": settings, "warnings": notes}
+
+    def summarise(step: Step) -> dict[str, Any]:
+        record.update(files=folder.names, seconds=largest(comm, perf_counter() - begun))
+        return write_summary(output / "summary.json", step.solution, step.estimate, **record)
+
+    for step in run or _single_step(case, settings):
+        solution = step.solution
+        record["flow_rates"] = {n: solution.flow_rate(where) for n, where in case.outlets.items()}
+        if case.exact is not None:
+            record["error"] = solution.error(step.transfer(case.exact))
+        if options.get("fields", True):
+            name = f"fields_{step.index:03}.vtu" if run else "fields.vtu"
+            write_fields(folder.add(name), solution, step.estimate, degree=options.get("degree"))
+            if run:
+                folder.write_series()
+        if run:
+            run.history[-1] |= {"error": record["error"]} if "error" in record else {}
+            write_history(folder.add("history.csv"), run.history, comm=comm)
+            record["history"] = run.history
+        summarise(step)
+        folder.drop_stale()
+
+    record["quantities"] = {}
+    for name, quantity in case.quantities.items():
+        followed = settings.get("adapt", {}).get("quantity") == name
+        found = step.enclosure if followed and step.enclosure else enclose(step.solution, quantity)
+        record["quantities"][name] = {
+            k: getattr(found, k) for k in ("lower", "upper", "guaranteed")
+        }
+    record |= {"reason": run.reason} if run else {}
+    say(_report(step, summarise(step)))
+    if options.get("pictures", True):
+        figure = plot.overview(step.solution, step.estimate, plane=options.get("plane"))
+        plot.save(figure, folder.add("overview.png"), comm=comm)
+        if run:
+            ax = plot.convergence(run.history)
+            if case.exact is not None:
+                plot.convergence(run.history, y="error", ax=ax)
+            plot.save(ax, folder.add("convergence.png"), comm=comm)
+    record["status"] = "finished"
+    summary = summarise(step)
+    say(f"The results are in {output}.")
+    return summary
+
+
+def _single_step(case: Case, settings: Settings) -> Iterator[Step]:
+    solution = solve(case.problem, case.method, settings.get("solver"))
+    found = estimate(solution, **settings.get("estimate", {}))
+    yield Step(0, case.problem, solution, found, None, 0.0, None)
+
+
+def _adaptive_run(case: Case, settings: Settings) -> Run:
+    keys = dict(settings["adapt"])
+    with at("adapt"):
+        if "marking" in keys or "theta" in keys:
+            rule = Maximum if keys.get("marking") == "Maximum" else Doerfler
+            keys["marking"] = rule(keys.pop("theta", 0.5))
+        if "quantity" in keys:
+            keys["quantity"] = case.quantities[keys["quantity"]]
+        estimator = partial(estimate, **settings.get("estimate", {}))
+        return adapt(
+            case.problem,
+            case.method,
+            estimator=estimator,
+            petsc_options=settings.get("solver"),
+            **keys,
+        )
+
+
+class _Folder:
+    """The folder of results. Creating it, and its methods but `add`, are collective."""
+
+    def __init__(self, path: Path, comm: MPI.Comm) -> None:
+        self._path, self._comm = path, comm
+        self.names: list[str] = []
+        self._earlier: list[str] = []
+        with together(comm):
+            if comm.rank == 0:
+                with suppress(OSError, ValueError, LookupError, TypeError):
+                    listed = json.loads((path / "summary.json").read_bytes())["files"]
+                    self._earlier = [name for name in listed if _OWN.fullmatch(name)]
+                try:  # a long solve should not end at a folder that takes no files
+                    path.mkdir(parents=True, exist_ok=True)
+                    TemporaryFile(dir=path).close()
+                except OSError as error:
+                    raise OSError(
+                        f"Cannot write to the folder {path}: {error.strerror}. "
+                        "Choose another with --output."
+                    ) from None
+
+    def add(self, name: str) -> Path:
+        """The path of a file of this run."""
+        if name not in self.names:
+            self.names.append(name)
+        return self._path / name
+
+    def write_series(self) -> None:
+        """The file through which ParaView shows the steps as times."""
+        steps = [name for name in self.names if name.endswith(".vtu")]
+        rows = "".join(f'<DataSet timestep="{i}" file="{name}"/>\n' for i, name in enumerate(steps))
+        text = f'<VTKFile type="Collection" version="0.1">\n<Collection>\n{rows}</Collection>\n'
+        write_text(self._comm, self.add("fields.pvd"), text + "</VTKFile>\n")
+
+    def drop_stale(self) -> None:
+        """Remove what is left of the run before, which would pass for a part of this one."""
+        with together(self._comm):
+            for name in set(self._earlier) - set(self.names):
+                (self._path / name).unlink(missing_ok=True)
+        self._earlier = []
+
+
+def _report(step: Step, summary: dict[str, Any]) -> str:
+    mesh, method = summary["mesh"], dict(summary["method"])
+    name = method.pop("name")
+    parameters = ", ".join(f"{key} {value}" for key, value in method.items() if value is not None)
+    lines = [
+        f"{name}{f' ({parameters})' * bool(parameters)}",
+        f"{mesh['cells']:,} {mesh['cell']} cells, {summary['unknowns']:,} global unknowns",
+        str(step.estimate),
+    ]
+    if (error := summary.get("error")) is not None:
+        ratio = f" (effectivity {step.estimate.bound / error:.3f})" if error else ""
+        lines.append(f"true error   {error:.6e}{ratio}")
+    lines += [f"computed outflow through {n}: {q:.9g}" for n, q in summary["flow_rates"].items()]
+    for name, found in summary["quantities"].items():
+        low, high = _outward(found["lower"], ROUND_FLOOR), _outward(found["upper"], ROUND_CEILING)
+        doubt = "" if found["guaranteed"] else " (not guaranteed)"
+        lines.append(f"true {name} lies in [{low}, {high}]{doubt}")
+    return "\n".join(lines)
+
+
+def _outward(value: float, rounding: str) -> str:
+    """Nine digits, rounded so that the printed interval holds the computed one."""
+    return f"{float(Context(9, rounding).create_decimal(value)):.9g}"

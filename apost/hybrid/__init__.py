@@ -1,0 +1,1 @@
+"""Static condensation to facets and to the skeleton, and its multigrid."""

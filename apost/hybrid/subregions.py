@@ -1,0 +1,146 @@
+"""The second level of condensation: from a subregion's fine facets to the skeleton."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.sparse import csc_array
+
+from apost.assembly.cells import apply, flat, hybridize
+from apost.assembly.spaces import Space, oriented
+from apost.hybrid.traces import Conditions, Traces, balance, conform, free_traces
+from apost.mesh.skeleton import Skeleton
+from apost.parallel import Array, Numbering, anywhere, unique_rows
+from apost.problem import Data
+from apost.solvers.options import Options
+from apost.solvers.petsc import LocalSolver, Solver, pinned, regular
+
+
+class SubregionSolver:
+    """Factorises each subregion's problem once, on the rank that is its home. Collective.
+
+    A subregion has its own potential moments lambda on all its fine facets. With C the moments of
+    the skeleton's polynomials and phi their coefficients in the outward flux, it solves
+    A lambda = b - C^T phi. Its neighbours share only y = C lambda with it, so eliminating the rest
+    leaves phi = r - S y: the relation that a single cell has, one level up.
+    """
+
+    def __init__(
+        self,
+        data: Data,
+        skeleton: Skeleton,
+        degree: int,
+        S: Array,
+        r: Array,
+        conditions: Conditions,
+    ) -> None:
+        self._data, self._skeleton, self._degree = data, skeleton, degree
+        self._S, self._r, self._conditions = S, r, conditions
+        topology, regions = data.topology, skeleton.regions
+        slots = Numbering.from_keys(
+            data.comm, regions.indices[:, None], topology.facets.indices,
+            where=~data.is_dirichlet, owner=skeleton.home[:, None],
+        )  # fmt: skip
+        self._space = oriented(data.cell.facet, slots, topology.order, degree)
+        self._region = slots.reduce(regions.indices[:, None], np.maximum) - regions.start
+        self._floating = regions.reduce(data.is_dirichlet.any(axis=1)) == 0
+        matrices = pinned(S, regions, regions.gather(self._floating))
+        self._local = LocalSolver(self._space, matrices)
+        self._whole = free_traces(data, degree)
+
+    def solve(self, segments: Numbering, degree: int, options: Options | None) -> Traces:
+        """Solve with one polynomial of this degree on each of these segments of the skeleton."""
+        data, regions = self._data, len(self._floating)
+        skeleton, share, C = self._constraints(segments, degree)
+        width = share.shape[1]
+        constant = np.zeros((len(self._region), self._space.block))
+        constant[:, 0] = self._floating[self._region]
+        one = (C @ constant.ravel()).reshape(regions, width)
+        F = self._compliance(C, width)
+        S, w = hybridize(F, one)
+        phi = np.zeros((regions, width))
+
+        def correction(excess: Array, _: float) -> Array:
+            b = self._space.scatter(excess) - (C.T @ phi.ravel()).reshape(constant.shape)
+            free = (C @ self._local(b).ravel()).reshape(phi.shape)
+            outflow = np.bincount(self._region, b[:, 0], regions)[:, None]
+            r = apply(S, free) + w * outflow
+            y = skeleton.gather(solver(skeleton.scatter(r)))
+            step = r - apply(S, y)
+            level = np.vecdot(w, y - free + apply(F, step))
+            phi[:] += step - share * skeleton.gather(skeleton.scatter(step))
+            local = self._local(b - (C.T @ step.ravel()).reshape(b.shape))
+            return self._space.gather(local + level[self._region, None] * constant)
+
+        # S itself is no spring: its first entry is zero in a closed subregion with one segment.
+        matrix = skeleton.assemble(regular(data, S, 1 / F[:, 0, 0]))
+        with Solver(matrix, data.cell.dim, options) as solver:
+            q, potential = balance(data, self._S, self._r, self._conditions, correction, solver)
+        q = conform(data, self._whole, q, self._conditions.neumann)
+        return Traces(q, potential, skeleton.global_size)
+
+    def _constraints(self, segments: Numbering, degree: int) -> tuple[Space, Array, csc_array]:
+        """The `_skeleton_space` with subregions in the place of cells, and C for all of them."""
+        space, sides = self._space, self._skeleton.sides
+        moments = self._skeleton.moments(segments, degree, self._degree)
+        block = moments.shape[1]
+        segment = np.full(space.numbering.indices.shape, -1)
+        segment[sides] = segments.indices
+        segment = space.numbering.reduce(segment, np.maximum)
+        facets = np.flatnonzero(segment >= 0)
+        entries = np.empty((len(facets), block, space.block))
+        for j in range(block):
+            spread = np.zeros_like(self._conditions.neumann)
+            spread[sides] = moments[:, j]
+            entries[:, j] = space.scatter(flat(spread))[facets]
+
+        pairs = np.column_stack([self._region[facets], segment[facets]])
+        first, pair = unique_rows(pairs)
+        region, number = pairs[first].T
+        slot = np.arange(len(region)) - np.searchsorted(region, region)
+        slots = np.full((len(self._floating), slot.max(initial=0) + 1), -1)
+        slots[region, slot] = number
+        rows = (region * slots.shape[1] + slot)[pair, None, None] * block + np.arange(block)[
+            :, None
+        ]
+        columns = facets[:, None, None] * space.block + np.arange(space.block)
+        where = tuple(index.ravel() for index in np.broadcast_arrays(rows, columns))
+        C = csc_array((entries.ravel(), where), (slots.size * block, len(segment) * space.block))
+        half = np.full_like(slots, -1)
+        half[region, slot] = space.numbering.reduce(self._data.topology.half, np.maximum)[
+            facets[first]
+        ]
+        return *_skeleton_space(Numbering(self._data.comm, slots, segments.size), half, block), C
+
+    def _compliance(self, C: csc_array, width: int) -> Array:
+        """C A^-1 C^T for each subregion. One solve gives a column for all of them at once."""
+        entries = C.tocoo()
+        loads = csc_array((entries.data, (entries.col, entries.row % width)), (C.shape[1], width))
+        F = np.empty((len(self._floating), width, width))
+        step = max(2**22 // max(C.shape[1], 1), 8)
+        for start in range(0, width, step):
+            columns = F[:, :, start : start + step]
+            solved = self._local.solve_many(loads[:, start : start + step].toarray(order="F"))
+            columns[:] = (C @ solved).reshape(columns.shape)
+        diagonal = np.einsum("rii->ri", F)
+        diagonal[diagonal == 0] = 1  # the padding of subregions with fewer segments
+        return F
+
+
+def _skeleton_space(segments: Numbering, half: Array, block: int) -> tuple[Space, Array]:
+    """The unknowns y, and the share of a flux imbalance that each side of a segment takes.
+
+    Where a hanging facet faces two subregions, each has its own y and the coarse side their sum.
+    """
+    three = segments.combine(1) == 3
+    coarse = three & (half < 0)
+    share = np.repeat(np.where(three, ~coarse, 0.5), block, axis=1)
+    if not anywhere(segments.comm, three):
+        return Space(segments, block), share
+    slots = Numbering.from_keys(
+        segments.comm,
+        np.tile(segments.indices, 2),
+        np.hstack([three & (half == 1), coarse]),
+        where=np.hstack([segments.indices >= 0, coarse]),
+    )
+    mapped, both = np.flatnonzero(coarse.any(axis=1)), np.tile(np.eye(share.shape[1]), 2)
+    return Space(slots, block, mapped, np.tile(both, (len(mapped), 1, 1))), share

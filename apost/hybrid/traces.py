@@ -1,0 +1,119 @@
+"""The global problem of the hybrid methods: potential moments on facets.
+
+Once its interior is eliminated, a cell's outward flux moments are q = r - S lambda, with lambda the
+moments of the potential on its facets. The fluxes of the sides of a facet must cancel, or match
+the Neumann data. Both q and lambda have shape (cells, facets * moments).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from apost.assembly.cells import apply, flat
+from apost.assembly.spaces import Space, side_shares, trace_space
+from apost.hybrid.multigrid import FacetSolver
+from apost.parallel import Array, total
+from apost.problem import Data
+from apost.solvers.options import Options
+from apost.solvers.petsc import Solver, regular
+
+#: An excess of this share of the flux, in the 2-norm, is round-off even in the worst cell.
+_ROUND_OFF = 1e-15
+
+
+class Conditions(NamedTuple):
+    """What a flux must satisfy: the moments of f (cells, moments), u_D and g_N (sides, moments)."""
+
+    source: Array
+    dirichlet: Array
+    neumann: Array
+
+    @staticmethod
+    def of(data: Data, trace_degree: int, degree: int) -> Conditions:
+        """The problem's own data."""
+        moments = data.dirichlet_moments(trace_degree), data.neumann_moments(trace_degree)
+        return Conditions(data.source(degree), *moments)
+
+    @staticmethod
+    def zero(data: Data, trace_degree: int, degree: int) -> Conditions:
+        """No source, and homogeneous boundary conditions."""
+        sides = np.zeros((*data.is_neumann.shape, data.cell.facet.dimension(trace_degree)))
+        return Conditions(np.zeros((data.num_cells, data.cell.dimension(degree))), sides, sides)
+
+
+class Traces(NamedTuple):
+    """The moments of flux and potential on each cell's sides, and the global system's size."""
+
+    flux: Array
+    potential: Array
+    num_global_dofs: int
+
+
+def free_traces(data: Data, degree: int) -> Space:
+    """The moments on all facets but the Dirichlet ones."""
+    space = trace_space(data.topology, degree)
+    first = np.arange(space.block) == 0
+    return space.select(space.scatter(flat(data.is_dirichlet[..., None] * first * 1.0))[:, 0] == 0)
+
+
+def constant_mode(facets: int, block: int) -> Array:
+    """The moments of the potential one; against flux moments, it gives the total outflow."""
+    return np.tile(np.arange(block) == 0, facets).astype(float)
+
+
+def solve_traces(
+    data: Data, degree: int, S: Array, r: Array, conditions: Conditions, options: Options | None
+) -> Traces:
+    """Solve with one unknown polynomial per facet."""
+    space = free_traces(data, degree)
+    with FacetSolver(data, space, degree, regular(data, S), options) as solver:
+
+        def correction(excess: Array, enough: float) -> Array:
+            return space.gather(solver(space.scatter(excess), enough))
+
+        q, potential = balance(data, S, r, conditions, correction, solver)
+    return Traces(conform(data, space, q, conditions.neumann), potential, space.global_size)
+
+
+def balance(
+    data: Data,
+    S: Array,
+    r: Array,
+    conditions: Conditions,
+    correction: Callable[[Array, float], Array],
+    solver: Solver | FacetSolver,
+) -> tuple[Array, Array]:
+    """The fluxes and potentials, given a map, through `solver`, from excess fluxes to a potential.
+
+    The fluxes are updated, never recomputed from the potentials. So a second pass conserves mass
+    to the round-off of the flux, even where K u is many orders larger.
+    """
+    one = constant_mode(*conditions.dirichlet.shape[1:])
+    fixed = conditions.dirichlet[data.is_dirichlet][:, 0]
+    level = total(data.comm, fixed) / max(total(data.comm, len(fixed)), 1)
+    potential = conditions.dirichlet.copy()
+    potential[data.is_dirichlet, 0] -= level
+    potential, q = flat(potential), r.copy()
+    cells = data.is_dirichlet.any(axis=1)
+    q[cells] -= apply(S[cells], potential[cells])
+    for again in (False, True):
+        enough = _ROUND_OFF * total(data.comm, np.vdot(q, q)) ** 0.5 if again else 0.0
+        q += np.outer(conditions.source[:, 0] - q @ one, one / one.sum())
+        step = correction(q - flat(conditions.neumann), enough)
+        q -= apply(S, step)
+        potential += step
+        if not solver.refines:
+            break
+    return q, potential + level * one
+
+
+def conform(data: Data, space: Space, q: Array, neumann: Array) -> Array:
+    """The nearest flux moments that cancel across facets and match the Neumann moments.
+
+    `space` is the `free_traces` of their degree.
+    """
+    excess = space.gather(space.scatter(q - flat(neumann)))
+    return q - side_shares(data.topology, space.block) * excess

@@ -1,0 +1,1 @@
+"""Reading permeability on a grid: tables and Eclipse decks."""

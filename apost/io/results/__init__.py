@@ -1,0 +1,1 @@
+"""Writing fields, summaries and histories."""

@@ -1,1 +1,0 @@
-"""The engine: cell tensors, local solves, condensation and the global solve."""

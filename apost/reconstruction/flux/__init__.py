@@ -1,0 +1,1 @@
+"""The equilibrated flux t, in H(div)."""

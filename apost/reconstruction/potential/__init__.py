@@ -1,0 +1,1 @@
+"""The conforming potential s, in H1."""

@@ -1,0 +1,62 @@
+"""Potential reconstructions: continuous, and equal to u_D at the Dirichlet vertices."""
+
+from __future__ import annotations
+
+import basix
+import numpy as np
+from dolfinx import fem
+
+from apost.assembly.bases import potential_basis
+from apost.assembly.fields import Field
+from apost.hybrid.potentials import Potentials
+from apost.mesh.functions import degree_of, is_flux
+from apost.parallel import largest
+from apost.problem import Data
+from apost.reconstruction.approximation import Approximation
+from apost.reconstruction.potential.average import smooth
+from apost.reconstruction.potential.minimize import descend
+from apost.reconstruction.potential.postprocess import broken_potential
+
+
+def oswald(data: Data, given: Approximation, degree: int | None) -> fem.Function:
+    """The plain mean, at each node, of the broken potential."""
+    potentials = Potentials(data, degree or max(degree_of(given.primary), 1))
+    finer = max(degree_of(given.primary) + 2 * is_flux(given.primary), 1)
+    broken = broken_potential(data, given.primary, given.potential, finer)
+    broken = broken @ potential_basis(data.cell, finer).values(potentials.basis.nodes).T
+    values = potentials.average(broken, 1.0, potentials.boundary_values())
+    return potentials.function(values, "reconstructed_potential")
+
+
+def average(data: Data, given: Approximation, degree: int | None) -> fem.Function:
+    """Weighted means on the skeleton, then a Dirichlet problem in each subregion or cell."""
+    potentials = Potentials(data, degree or max(degree_of(given.primary), 1))
+    broken = data.spaces.values(given.potential, potentials.basis.nodes)
+    values = smooth(potentials, broken, Field.of(given.primary), given.subregions)
+    return potentials.function(values, "reconstructed_potential")
+
+
+def minimize(data: Data, given: Approximation, degree: int | None) -> fem.Function:
+    """Nearly the potential of its degree that makes the potential term least."""
+    if degree is None and _is_admissible(data, given.primary):
+        return given.primary
+    potentials = Potentials(data, degree or max(degree_of(given.primary) + 1, given.least_degree))
+    weights = data.permeability.greatest[:, None]
+    broken = broken_potential(data, given.primary, given.potential, potentials.degree)
+    start = potentials.average(broken, weights, potentials.boundary_values())
+    del broken
+    values = descend(potentials, start, Field.of(given.primary))
+    return potentials.function(values, "reconstructed_potential")
+
+
+def _is_admissible(data: Data, function: fem.Function) -> bool:
+    """Whether a Function is its own reconstruction: continuous, and u_D at the Dirichlet nodes."""
+    if function.ufl_element().basix_sobolev_space != basix.SobolevSpace.H1:
+        return False
+    potentials = Potentials(data, degree_of(function))
+    values = data.spaces.values(function, potentials.basis.nodes)
+    moved = potentials.average(values, 1.0, potentials.boundary_values()) - values
+    return largest(data.comm, np.abs(moved)) <= 1e-14 * largest(data.comm, np.abs(values))
+
+
+RECONSTRUCTIONS = {"minimize": minimize, "average": average, "oswald": oswald}

@@ -1,0 +1,39 @@
+"""A broken potential from a flux, cell by cell."""
+
+from __future__ import annotations
+
+import numpy as np
+from dolfinx import fem
+
+from apost.assembly.bases import potential_basis
+from apost.assembly.cells import Quadrature, Table
+from apost.assembly.fields import Field
+from apost.mesh.functions import degree_of, is_flux
+from apost.parallel import Array
+from apost.problem import Data
+
+
+def broken_potential(
+    data: Data, function: fem.Function, means: fem.Function | None, degree: int
+) -> Array:
+    """The nodal values of a potential; or, for a flux, of one whose -K grad is near it. Collective.
+
+    The latter is a least-squares fit on the reference cell, with the cell means of `means`.
+    """
+    cell, basis = data.cell, potential_basis(data.cell, degree)
+    if not is_flux(function):
+        return data.spaces.values(function, basis.nodes)
+    field = Field.of(function)
+    rule = Quadrature(data, max(degree - cell.is_simplex, field.degree), margin=0)
+    to_nodes = cell.polynomials(degree, basis.nodes)[:, 1:]
+    table = Table(rule, basis.gradients(rule.points) @ to_nodes)
+    # The metric of a regular simplex makes the fit independent of the order of its vertices.
+    metric = np.eye(cell.dim) - cell.is_simplex / (cell.dim + 1)
+    tests = Table(rule, metric @ table.values)
+    fit = np.linalg.solve(tests.test(table.values.transpose(2, 0, 1)), to_nodes.T)
+    aim = field.sampler(data, rule)
+    values = np.concatenate([-tests.test(aim(chunk)[1]) @ fit for chunk in rule])
+    if means is not None:
+        points, weights = cell.rule(degree_of(means) + 1)
+        values += (data.spaces.values(means, points) @ weights)[:, None]
+    return values

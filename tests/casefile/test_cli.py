@@ -1,0 +1,290 @@
+import csv
+import json
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import meshio
+import numpy as np
+import pytest
+from support import WORLD, grid
+
+import apost
+from apost import cli
+from apost.casefile import keys as case_keys
+from apost.casefile import run as case_run
+from apost.casefile.case import Case
+from apost.io.results.atomic import write_text
+
+CHECKOUT = Path(__file__).parents[2]
+# Two layers in series, with K = 1 and 3 on halves of a 2 x 1 box: the flow is 3/4.
+LAYERS = """version = 1
+[grid]
+file = "k.txt"
+size = [2, 1]
+[problem]
+dirichlet = { xmin = 1, xmax = 0 }
+[quantities]
+q = { flow_rate = "xmax" }
+[output]
+pictures = false
+"""
+ADAPT = LAYERS.replace("k.txt", "checker.txt") + "[adapt]\ntol = 0\nmax_steps = 3\n"
+GROUPS = """version = 1
+[mesh]
+file = "two.msh"
+[problem]
+K = { sand = 1, 2 = 3 }
+dirichlet = { inlet = 1, xmax = 0 }
+[quantities]
+q = { flow_rate = "xmax" }
+[output]
+pictures = false
+"""
+
+
+@pytest.fixture
+def folder(tmp_path):
+    folder = WORLD.bcast(tmp_path)
+    if WORLD.rank == 0:
+        np.savetxt(folder / "k.txt", [[1, 1, 3, 3]] * 2)
+        np.savetxt(folder / "checker.txt", [[1, 1, 9, 9], [9, 9, 1, 1]])
+        np.savetxt(folder / "island.txt", [[1, 1, 3, 3], [0, 0, 0, 0], [0, 5, 0, 0]])
+        np.save(folder / "k.npy", np.multiply.outer([7, 1, 5], [[1, 1, 3, 3, 9]] * 2))
+        x, cells = grid("quadrilateral", 2)
+        inlet = np.flatnonzero(x[:, 0] == 0)[np.argsort(x[x[:, 0] == 0, 1])][[[0, 1], [1, 2]]]
+        tags = [[5, 5], 1 + (x[cells, 0].mean(axis=1) > 0.5)]
+        meshio.Mesh(
+            x * [2, 1],
+            [("line", inlet), ("quad", cells[:, [0, 1, 3, 2]])],
+            cell_data={"gmsh:physical": tags, "gmsh:geometrical": tags},
+            field_data={"inlet": [5, 1], "sand": [1, 2], "clay": [2, 2]},
+        ).write(folder / "two.msh", "gmsh22", binary=False)
+    WORLD.barrier()
+    return folder
+
+
+@pytest.fixture
+def run(folder, capsys):
+    """Runs a case with --json, and gives all ranks the first one's code, stdout and stderr."""
+
+    def run(text):
+        write_text(WORLD, folder / "case.toml", text)
+        capsys.readouterr()
+        code = cli.main(["run", str(folder / "case.toml"), "--json"])
+        out, err = capsys.readouterr()
+        assert WORLD.rank == 0 or out == err == ""
+        assert len(set(WORLD.allgather(code))) == 1
+        out, err = WORLD.bcast((out, err))
+        return code, out and json.loads(out), err
+
+    return run
+
+
+def assert_holds(interval, value):
+    assert interval["guaranteed"]
+    assert interval["lower"] <= value <= interval["upper"] < interval["lower"] + 1e-8 * value
+
+
+@pytest.mark.parametrize(
+    ("text", "flow"),
+    [
+        (LAYERS, 0.75),
+        (LAYERS.replace("size = [2, 1]", "cell_size = [[0.2, 0.8, 0.5, 0.5], 0.5]"), 0.75),
+        (LAYERS.replace('"k.txt"', '"k.npy"\nlayer = 2\nbox = { x = [1, 4], z = [2, 3] }'), 0.75),
+        (LAYERS.replace('"k.txt"', "'.\\k.txt'\nscale = 1e-15"), 0.75e-15),
+        (GROUPS, 0.75),
+        (GROUPS.replace("2 = 3", "clay = [3, 8]"), 0.75),
+        (GROUPS.replace("2 = 3", 'clay = "3 + 0*x"'), 0.75),
+        (GROUPS + '[method]\nname = "MHM"\nsubregions = "groups"', 0.75),
+        (GROUPS.replace("inlet = 1, xmax = 0 }", "xmax = 0 }\nneumann.5 = -2"), 2),
+        (GROUPS.replace("inlet = 1, xmax = 0 }", "xmax = 0 }\nf = { clay = 4 }"), 4),
+    ],
+    ids=range(10),
+)
+def test_cases_give_the_exact_flow(run, folder, text, flow):
+    code, summary, _ = run(text)
+    assert (code, summary["warnings"]) == (0, [])
+    assert summary["flow_rates"]["xmax"] == pytest.approx(flow, rel=1e-10, abs=0)
+    assert_holds(summary["quantities"]["q"], flow)
+    assert summary == json.loads((folder / "case_results" / "summary.json").read_text())
+    assert (summary["status"], summary["files"]) == ("finished", ["fields.vtu"])
+
+
+def test_mean_potentials(run):
+    more = 'a.mean_potential = "all"\nb.mean_potential = { x = [1, 5] }\n[output]'
+    found = run(LAYERS.replace("[output]", more))[1]["quantities"]
+    assert_holds(found["a"], 0.375)
+    assert_holds(found["b"], 0.125)
+
+
+def test_an_island_is_dropped_and_reported(run):
+    code, summary, err = run(LAYERS.replace("k.txt", "island.txt"))
+    assert (code, summary["mesh"]["cells"]) == (0, 4)
+    assert err.startswith("apost: warning: Cut-off islands")
+    assert summary["warnings"][0] in err
+
+
+def test_formulas_and_the_true_error(run):
+    _, summary, _ = run("""version = 1
+        grid = { shape = [4, 4], size = [1, 1] }
+        problem = { K = 2, f = "-12*x", dirichlet = "x^3 + y", exact = "x^3 + y" }
+        estimate.lower = true
+        solver = { ksp_type = "cg", pc_type = "jacobi", ksp_rtol = 1e-12 }
+        output = { pictures = false, fields = false }""")
+    found = summary["estimate"]
+    assert 0 < found["lower_bound"] <= summary["error"] <= found["bound"] < 1.5 * summary["error"]
+    assert summary["petsc_options"]["pc_type"] == "jacobi"
+
+
+def test_an_interrupted_run_keeps_its_steps_and_none_of_the_run_before(run, folder, monkeypatch):
+    results = folder / "case_results"
+    _, summary, err = run(ADAPT)
+    assert summary["reason"].startswith("steps used up")
+    assert len(err.splitlines()) > 3
+    assert len(meshio.read(results / "fields_002.vtu").cells[0]) == summary["mesh"]["cells"]
+    write_text(WORLD, results / "fields_007.vtu", "not listed, so not removed")
+    write_fields = case_run.write_fields
+
+    def interrupted(path, *sources, **options):
+        if path.name == "fields_002.vtu":
+            raise KeyboardInterrupt
+        write_fields(path, *sources, **options)
+
+    monkeypatch.setattr(case_run, "write_fields", interrupted)
+    assert run(ADAPT)[:2] == (130, "")
+    kept = json.loads((results / "summary.json").read_text())
+    assert kept["status"] == "running"
+    assert set(os.listdir(results)) == {*kept["files"], "summary.json", "fields_007.vtu"}
+    assert re.findall(r"fields_(\d+)", (results / "fields.pvd").read_text()) == ["000", "001"]
+    rows = csv.DictReader((results / "history.csv").read_text().splitlines())
+    expected = [row["bound"] for row in summary["history"][:2]]
+    assert [float(row["bound"]) for row in rows] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (LAYERS.replace("dirichlet", "dirichelt"), "'problem.dirichelt'. Did you mean 'dirichlet'"),
+        (LAYERS.replace("[quantities]", "[quantity]"), "Did you mean 'quantities'"),
+        (GROUPS.replace("K =", "k ="), "Did you mean 'K'"),
+        (LAYERS + "tol = 1", "'tol' belongs under [adapt]"),
+        (LAYERS.replace("version = 1", ""), "version = 1"),
+        (LAYERS.replace("version = 1", "version = 2\nnew = 1"), "Upgrade"),
+        (LAYERS.replace("xmin = 1", "xmin = true"), "problem.dirichlet.xmin must be a number"),
+        (LAYERS.replace("xmin = 1", "xmin = nan"), "must be a number"),
+        (LAYERS.replace("xmin = 1", 'xmin = "2x"'), "problem.dirichlet.xmin: cannot read '2x'"),
+        (LAYERS.replace("xmin = 1", 'xmin = "z"'), "no z"),
+        (LAYERS.replace("xmin = 1", "xmin = 1,5"), "line 6"),
+        (LAYERS.replace("xmin = 1", "x_min = 1"), "Did you mean 'xmin'"),
+        (LAYERS.replace("xmin = 1", "ymin = 1"), "quantities.q: The part of 'xmax' touches"),
+        (LAYERS.replace("k.txt", "none.txt"), "none.txt: No such file"),
+        (LAYERS.replace("k.txt", "data\\new.txt"), "single quotes"),
+        (LAYERS.replace("[problem]", "[problem]\nK = 1"), "both grid.file and problem.K"),
+        (LAYERS.replace('file = "k.txt"', "shape = [100000, 100000]"), "limit"),
+        (LAYERS.replace('flow_rate = "xmax"', "mean_potential.x = [0, 0.7]"), "cuts through"),
+        (LAYERS + '[method]\nname = "mixed"', "Did you mean 'Mixed'"),
+        (LAYERS + '[method]\nname = "Lagrange"\nenrich = 1', "Lagrange has no 'enrich'"),
+        (LAYERS + '[method]\nname = "MHM"', "'method.subregions' is missing"),
+        (LAYERS + '[solver]\nksp_type = "python"', "The choices are"),
+        (LAYERS + '[adapt]\ntol = 1\nquantity = "Q"', "Did you mean 'q'"),
+        (LAYERS + 'plane = ["z", 0]', "output.plane"),
+        (LAYERS + '"a\\n\\u001b" = 1', r"'output.a\n\x1b'"),
+        (LAYERS + "#" * 2**20, "at most 1 MiB"),
+        (LAYERS + "a = " + "[" * 5000, "nested too deeply"),
+        (GROUPS.replace(", 2 = 3", ""), "problem.K: there is no value for 'clay'"),
+        (GROUPS.replace("2 = 3", "1 = 3"), "'sand' and '1' share cells"),
+        (GROUPS.replace("2 = 3", "2 = [1, 2, 3]"), "has 3 rows"),
+        (GROUPS.replace("2 = 3", "2 = -3"), "positive"),
+        (GROUPS.replace("xmax = 0", "5 = 0"), "'inlet', '5' are the same facets"),
+        (GROUPS.replace("xmax = 0", "xmin = 0"), "'inlet' and 'xmin' overlap"),
+    ],
+    ids=lambda text: "" if "\n" in text else text[:24],
+)
+def test_bad_input_gets_one_line_and_writes_nothing(run, folder, text, cause):
+    code, out, err = run(text)
+    assert (code, out, err.count("\n")) == (2, "", 1)
+    assert err.startswith("apost: error: ")
+    assert cause in err
+    assert not (folder / "case_results").exists()
+
+
+def test_an_unusable_folder_is_found_before_the_solve(run, monkeypatch):
+    monkeypatch.delattr(case_run, "solve")
+    code, _, err = run(LAYERS + 'folder = "k.txt/results"')
+    assert code == 1
+    assert "Cannot write to the folder" in err
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_files_from_windows_read_alike(tmp_path, encoding):
+    (tmp_path / "a").write_text(LAYERS)
+    (tmp_path / "b").write_text("# Dur\xe1n\n" + LAYERS, encoding, newline="\r\n")
+    assert case_keys.read_settings(tmp_path / "b") == case_keys.read_settings(tmp_path / "a")
+
+
+def test_the_example_is_a_valid_case_and_keeps_edits(folder, monkeypatch):
+    monkeypatch.setattr(case_run, "run_case", lambda *_: {})
+    assert cli.main(["example", str(folder)]) == cli.main(["example", str(folder)]) == 0
+    case = Case(case_keys.read_settings(folder / "case.toml"), folder, WORLD)
+    assert case.problem.mesh.topology.index_map(2).size_global == 208 * 48
+    write_text(WORLD, folder / "case.toml", "edited")
+    assert cli.main(["example", str(folder)]) == 2
+    assert (folder / "case.toml").read_text() == "edited"
+
+
+@pytest.mark.serial
+def test_the_manual_lists_every_key_and_its_cases_are_valid(tmp_path):
+    manual = (CHECKOUT / "docs" / "case-file.md").read_text()
+    for table, keys in case_keys._TABLES.items():
+        section = manual.split(f"### `[{table}]`")[1].split("\n#")[0]
+        assert [key for key in keys if f"`{key}`" not in section] == []
+    for text in re.findall(r"```toml\n(version.*?)```", manual, re.DOTALL):
+        (tmp_path / "case.toml").write_text(text)
+        assert case_keys.read_settings(tmp_path / "case.toml")["problem"]
+
+
+@pytest.mark.serial
+def test_the_command_prints_a_report_and_draws(folder):
+    (folder / "case.toml").write_text(ADAPT.replace("pictures = false", ""))
+    command = [sys.executable, "-m", "apost", "run", "case.toml", "-o", "out"]
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=300)
+    assert (done.returncode, done.stderr) == (0, "")
+    low, high = map(float, re.search(r"true q lies in \[(.*), (.*)\]", done.stdout).groups())
+    found = json.loads((folder / "out" / "summary.json").read_text())["quantities"]["q"]
+    assert low <= found["lower"] < found["upper"] <= high < found["upper"] * (1 + 1e-7)
+    assert {"overview.png", "convergence.png"} <= set(os.listdir(folder / "out"))
+
+
+@pytest.mark.serial
+def test_a_closed_pipe_is_no_crash(folder):
+    (folder / "case.toml").write_text(LAYERS)
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [sys.executable, "-m", "apost", "run", "case.toml"]
+    done = subprocess.run(command, cwd=folder, stdout=writer, stderr=subprocess.PIPE, timeout=300)
+    os.close(writer)
+    assert (done.returncode, done.stderr) == (1, b"apost: error: [Errno 32] Broken pipe\n")
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(
+    ("arguments", "code", "expected"),
+    [
+        (["--version"], 0, f"apost {apost.__version__}"),
+        (["--help"], 0, "apost example"),
+        (["run"], 2, "apost: error: the following arguments are required: case"),
+        (["run", "case.toml"], 1, "apost: error: apost needs DOLFINx"),
+    ],
+)
+def test_the_command_line_needs_no_dolfinx(tmp_path, arguments, code, expected):
+    (tmp_path / "mpi4py.py").write_text("raise ImportError('not installed')")
+    command = [sys.executable, CHECKOUT / "apost" / "bin" / "apost", *arguments]
+    environment = os.environ | {"PYTHONPATH": f"{tmp_path}:{CHECKOUT}"}
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=60)
+    assert done.returncode == code
+    assert expected in done.stdout + done.stderr
+    assert done.stderr.count("\n") == bool(code)
