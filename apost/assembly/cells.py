@@ -13,7 +13,8 @@ import numpy as np
 import ufl
 
 from apost import forms
-from apost.mesh.quadrature import chunks, compile_at
+from apost.mesh.compile import compile_at
+from apost.mesh.quadrature import chunks
 from apost.parallel import Array
 from apost.problem import Data
 

@@ -18,12 +18,12 @@ from ufl.core.expr import Expr
 from apost.assembly.bases import flux_basis
 from apost.assembly.cells import Chunk, Quadrature, transform
 from apost.assembly.fields import Field
+from apost.mesh.compile import compile_at
 from apost.mesh.functions import degree_of
 from apost.mesh.geometry import EPSILON
 from apost.mesh.quadrature import (
     Settled,
     chunks,
-    compile_at,
     is_cellwise_constant,
     ladder,
     sample,

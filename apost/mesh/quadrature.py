@@ -6,19 +6,19 @@ A rule is named by `n`, its number of points per axis. Every function here is co
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from hashlib import sha1
 from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem, jit
+from dolfinx import fem
 from dolfinx.mesh import Mesh
 from scipy.linalg import block_diag
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
+from apost.mesh.compile import compile_at
 from apost.mesh.reference import ReferenceCell, reference_cell
 from apost.parallel import Array, anywhere, total
 
@@ -46,25 +46,6 @@ def is_cellwise_constant(expression: Expr) -> bool:
         else not isinstance(t, ufl.classes.GeometricQuantity)
         for t in traverse_unique_terminals(expression)
     )
-
-
-def compile_at(mesh: Mesh, expression: Expr, points: Array) -> Callable[[Array], Array]:
-    """A function, not collective, from cells to the expression's values at reference points."""
-    points = np.ascontiguousarray(points.reshape(-1, mesh.topology.dim))
-    # FFCx names its cached code after a rounded, shortened print of the points; this is exact.
-    flags = [
-        *jit.get_options()["cffi_extra_compile_args"],
-        f"-DPOINTS_{sha1(points.data).hexdigest()}",
-    ]
-    compiled = fem.Expression(
-        expression,
-        points,
-        comm=mesh.comm,
-        # By default FFCx rounds table entries within 1e-6 of one, or 1e-9 of zero.
-        form_compiler_options={"table_rtol": 1e-13, "table_atol": 1e-13},
-        jit_options={"cffi_extra_compile_args": flags, "timeout": 60},
-    )
-    return lambda cells: compiled.eval(mesh, cells)
 
 
 def sample(

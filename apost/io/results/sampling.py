@@ -11,7 +11,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
-from apost.mesh.quadrature import compile_at
+from apost.mesh.compile import compile_at
 from apost.parallel import Array
 
 

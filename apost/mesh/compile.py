@@ -1,0 +1,114 @@
+"""Compiling UFL with FFCx, so that a compilation that was cut short never blocks a later one."""
+
+from __future__ import annotations
+
+import fcntl
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from hashlib import sha1
+from pathlib import Path
+from typing import Any, TypeVar
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem, jit
+from dolfinx.mesh import Mesh
+from ufl.core.expr import Expr
+
+from apost.parallel import Array
+
+Compiled = TypeVar("Compiled")
+
+#: By default FFCx rounds table entries within 1e-6 of one, or 1e-9 of zero.
+_EXACT_TABLES = {"table_rtol": 1e-13, "table_atol": 1e-13}
+
+
+def compile_at(mesh: Mesh, expression: Expr, points: Array) -> Callable[[Array], Array]:
+    """Compile an expression for points of the reference cell. Collective.
+
+    Returns:
+        A function, not collective, from cells to values of shape (cells, points, ...).
+    """
+    points = np.ascontiguousarray(points.reshape(-1, mesh.topology.dim))
+    # FFCx names its cached code after a rounded, shortened print of the points; this is exact.
+    flags = [
+        *jit.get_options()["cffi_extra_compile_args"],
+        f"-DPOINTS_{sha1(points.data).hexdigest()}",
+    ]
+
+    def build(options: dict[str, Any]) -> fem.Expression:
+        return fem.Expression(
+            expression,
+            points,
+            comm=MPI.COMM_SELF,
+            form_compiler_options=dict(_EXACT_TABLES),
+            jit_options=options | {"cffi_extra_compile_args": flags},
+        )
+
+    compiled = _first_rank_first(mesh.comm, build)
+    return lambda cells: compiled.eval(mesh, cells)
+
+
+def compile_form(mesh: Mesh, form: ufl.Form) -> fem.Form:
+    """`dolfinx.fem.form`, with the same care as `compile_at`. Collective."""
+
+    def build(options: dict[str, Any]) -> object:
+        return jit.ffcx_jit(MPI.COMM_SELF, form, dict(exact), options)
+
+    exact = _EXACT_TABLES | {"scalar_type": np.float64}
+    _first_rank_first(mesh.comm, build)
+    return fem.form(form, form_compiler_options=exact)
+
+
+def _first_rank_first(comm: MPI.Comm, build: Callable[[dict[str, Any]], Compiled]) -> Compiled:
+    """Call `build`, with DOLFINx's JIT options, on rank 0; the others then load what it cached."""
+    if comm.rank == 0:
+        try:
+            compiled = _recovering(build)
+        except Exception as error:
+            comm.bcast(str(error))
+            raise
+    if (failure := comm.bcast(None)) is not None:
+        raise RuntimeError(f"A form could not be compiled: {failure}")
+    return compiled if comm.rank == 0 else _recovering(build)
+
+
+def _recovering(build: Callable[[dict[str, Any]], Compiled]) -> Compiled:
+    """Call `build`, and clear the claim of a process that died while it compiled the same code.
+
+    FFCx claims a compilation by creating its C file, and others wait for that to be finished. Here
+    a process also holds a shared lock, which ends with it. So a claim is stale if it is still
+    unfinished when nobody holds that lock.
+    """
+    cache = jit.get_options()["cache_dir"]
+    while True:
+        try:
+            with _locked(cache, fcntl.LOCK_SH) as locked:
+                return build({"timeout": 1 if locked else 60})
+        except TimeoutError as error:
+            name = re.search(r"libffcx_\w+\.c", str(error))
+            if not (locked and name):
+                raise
+        with _locked(cache, fcntl.LOCK_EX):
+            if not (cache / f"{name[0]}.cached").exists():
+                (cache / name[0]).unlink(missing_ok=True)
+
+
+@contextmanager
+def _locked(cache: Path, mode: int) -> Iterator[bool]:
+    """Hold the cache's lock. Yields False on a file system that has no locks, or is read-only."""
+    file = None
+    locked = False
+    with suppress(OSError):
+        cache.mkdir(parents=True, exist_ok=True)
+        file = (cache / "apost.lock").open("a+")
+        fcntl.flock(file, mode)
+        locked = True
+    try:
+        yield locked
+    finally:
+        if file:
+            file.close()
