@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import chain
 from math import prod
 from typing import Any
 
@@ -49,6 +50,13 @@ def largest(comm: MPI.Comm, values: Any) -> float:
 def anywhere(comm: MPI.Comm, flags: Any) -> bool:
     """Whether a flag is set on any rank."""
     return comm.allreduce(bool(np.any(flags)), MPI.LOR)
+
+
+def first_point(comm: MPI.Comm, points: Array) -> list[float] | None:
+    """Of the rows of all ranks, the least in lexical order, for a message; None if none exists."""
+    own = points[np.lexsort(points.T[::-1])[:1]].tolist()
+    least = min(chain(*comm.allgather(own)), default=None)
+    return least and [float(f"{x:.12g}") for x in least]
 
 
 def offset(comm: MPI.Comm, count: int) -> int:

@@ -11,8 +11,9 @@ from dolfinx.mesh import Mesh, create_submesh
 
 from apost.adaptivity import adapt
 from apost.adaptivity.marking import check_real
-from apost.adaptivity.transfer import UNTAGGED, Transfer, create_tags, side_numbers
 from apost.estimators import Enclosure, FlowRate, enclose
+from apost.mesh.tags import UNTAGGED, create_tags
+from apost.mesh.transfer import MeshTransfer
 from apost.methods import Mixed, solve
 from apost.methods.method import Method
 from apost.parallel import Array, Numbering, anywhere, components, largest, together
@@ -71,7 +72,7 @@ def effective_permeability(
     lengths = corners[1] - corners[0]
 
     def along(axis: int) -> Enclosure:
-        problem = _experiment(whole, inside, on_side[..., axis], axis)
+        problem = _experiment(whole, inside, on_side[..., axis])
         if problem is None:
             nothing = whole.data().spaces.cellwise(np.zeros(len(inside)), "indicators")
             return Enclosure(0.0, 0.0, True, (), nothing)
@@ -104,18 +105,15 @@ def _fit(whole: Problem, box: Any) -> tuple[Array, Array, Array]:
                 f"The box cuts the cell at {data.geometry.place(cut.argmax())}. "
                 "Put its sides on facets of the mesh."
             )
+    if not anywhere(data.comm, inside):
+        raise ValueError(f"The box {corners.tolist()} holds no cell of the mesh.")
     on_face = (np.abs(depth[:, :, data.cell.facets]) <= 1).all(axis=3)
     return corners, inside, on_face & inside[:, None, None]
 
 
-def _experiment(whole: Problem, inside: Array, ends: Array, axis: int) -> Problem | None:
+def _experiment(whole: Problem, inside: Array, ends: Array) -> Problem | None:
     """The flow through the cells that connect both ends, or None if there are none."""
     topology, comm = whole.topology, whole.mesh.comm
-    if not all(anywhere(comm, end) for end in ends):
-        raise ValueError(
-            f"No facet lies on one of the box's two faces across axis {axis}. "
-            "The mesh must reach them, and be aligned with the axes."
-        )
     links = np.where(inside[:, None], topology.links.indices, -1)
     pieces = Numbering.from_keys(comm, components(Numbering(comm, links, topology.links.size)))
     flowing = pieces.combine(ends.any(axis=2).T).all(axis=1)
@@ -126,8 +124,8 @@ def _experiment(whole: Problem, inside: Array, ends: Array, axis: int) -> Proble
         chosen = np.flatnonzero(flowing).astype(np.int32)
         mesh, cell_map, *_ = create_submesh(mesh, topology.dim, chosen)
         cells = cell_map.sub_topology_to_topology(np.arange(len(chosen), dtype=np.int32), False)
-        sides = side_numbers(topology)[cells]
-        K, tags = Transfer(topology, mesh, topology.cell_numbers[cells], sides)(K), tags[cells]
+        parents = topology.cell_numbers[cells], topology.side_numbers[cells]
+        (K,), tags = MeshTransfer(topology, mesh, *parents).expressions([K]), tags[cells]
     facet_tags = create_tags(mesh, topology.dim - 1, tags)
     return Problem(mesh, K, dirichlet={_INLET: 1.0, _OUTLET: 0.0}, facet_tags=facet_tags)
 

@@ -52,6 +52,14 @@ def test_missing_cells_are_impermeable():
     assert (across.lower, across.upper, across.guaranteed) == (0, 0, True)
 
 
+def test_a_mesh_that_misses_a_face_of_the_box():
+    across, along = apost.effective_permeability(
+        shuffled("quadrilateral", 4), 1.0, box=[[0, 0], [2, 1]]
+    )
+    assert (across.lower, across.upper, across.guaranteed) == (0, 0, True)
+    holds(along, 0.5, 1e-8)
+
+
 def test_a_diagonal_tensor_on_hexahedra():
     corners = [np.zeros(3), np.array([1.0, 2.0, 5.0])]
     mesh = dmesh.create_box(MPI.COMM_WORLD, corners, (2, 2, 2), dmesh.CellType.hexahedron)
@@ -64,8 +72,8 @@ def test_a_box_that_does_not_fit_is_refused():
     mesh = shuffled("quadrilateral", 4)
     with pytest.raises(ValueError, match="cuts the cell"):
         apost.effective_permeability(mesh, 1.0, box=[[0, 0], [0.6, 1]])
-    with pytest.raises(ValueError, match="No facet lies"):
-        apost.effective_permeability(mesh, 1.0, box=[[0, 0], [2, 1]])
+    with pytest.raises(ValueError, match="holds no cell"):
+        apost.effective_permeability(mesh, 1.0, box=[[2, 0], [3, 1]])
     with pytest.raises(ValueError, match="lowest and a highest"):
         apost.effective_permeability(mesh, 1.0, box=[[1, 1], [0, 0]])
     with pytest.raises(ValueError, match="axis must be from 0 to 1"):

@@ -5,7 +5,7 @@ from apost.adaptivity.marking import Doerfler, Maximum
 from apost.adaptivity.refinement import refine
 from apost.adaptivity.remeshing import remesh
 from apost.adaptivity.strategies import refine_skeleton
-from apost.adaptivity.transfer import Transfer
+from apost.problem.transfer import Transfer
 
 __all__ = [
     "Doerfler",

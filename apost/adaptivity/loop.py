@@ -11,13 +11,13 @@ from dolfinx import fem
 
 from apost.adaptivity.marking import Marking, check_real
 from apost.adaptivity.strategies import STRATEGIES, Strategy
-from apost.adaptivity.transfer import Transfer
 from apost.estimators import Enclosure, Estimate, FlowRate, MeanPotential, enclose, estimate
 from apost.methods import Solution, solve
 from apost.methods.method import Method
 from apost.parallel import largest
 from apost.problem import Problem
 from apost.problem.problem import check_integer
+from apost.problem.transfer import Transfer
 from apost.solvers.options import Options
 
 
@@ -99,8 +99,9 @@ class Run:
             )
         enclosure = enclose(solution, self._quantity) if self._quantity else None
         seconds = largest(problem.mesh.comm, perf_counter() - begun)
+        transfer = Transfer(self._strategy.transfer) if self._strategy.transfer else None
         self._latest = step = Step(
-            len(self.history), problem, solution, found, enclosure, seconds, self._strategy.transfer
+            len(self.history), problem, solution, found, enclosure, seconds, transfer
         )
         self._record(step)
         if (enclosure.upper - enclosure.lower if enclosure else found.bound) <= self._tol:

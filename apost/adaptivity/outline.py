@@ -12,8 +12,9 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_type
 
-from apost.adaptivity.transfer import cell_vertices, parts, side_numbers, tag_values
 from apost.mesh.quadrature import sample
+from apost.mesh.tags import tag_values
+from apost.mesh.transfer import cell_vertices
 from apost.parallel import Array, Numbering, components, together
 from apost.problem import Problem
 
@@ -25,18 +26,21 @@ class Outline(NamedTuple):
         points: The ends of lines, shape (n, 2).
         lines: The two points of each line.
         sides: For each line, the global number of a side of the old mesh that lies on it.
+        members: For each old side that the lines cover, its number and that of its line's side.
     """
 
     points: Array
     lines: Array
     sides: Array
+    members: Array
 
 
 def outline(problem: Problem, regions: Sequence[Array] = ()) -> Outline:
     """The outline of a problem on triangles, and of regions given by an id per cell. Collective."""
     topology, noise = problem.topology, problem.data().geometry.noise
     comm, corners = topology.comm, topology.cell.facets
-    part = sum(number * sides for number, sides in enumerate(parts(problem).values(), start=1))
+    parts = [*problem.data().dirichlet, *problem.data().neumann]
+    part = sum(number * found.sides for number, found in enumerate(parts, start=1))
     labels = np.zeros((*topology.boundary.shape, 2))
     labels[..., 0] = part
     kept = topology.boundary | _interfaces(problem, regions)
@@ -44,7 +48,7 @@ def outline(problem: Problem, regions: Sequence[Array] = ()) -> Outline:
         labels[..., 1] = tag_values(topology, problem.facet_tags)
         kept |= np.abs(labels[..., 1]) < np.finfo(float).max
 
-    numbers = side_numbers(topology)
+    numbers = topology.side_numbers
     kept &= numbers == topology.links.combine(numbers, np.minimum)
     columns = (
         topology.entities(0).indices[:, corners],
@@ -104,4 +108,6 @@ def _join(vertices: Array, x: Array, labels: Array, sides: Array, noise: float) 
     facet, end = np.nonzero(~passes)
     order = np.argsort(line[facet], kind="stable")
     used, lines = np.unique(at_vertex.indices[facet, end][order], return_inverse=True)
-    return Outline(points[used], lines.reshape(-1, 2), sides[facet[order][::2]])
+    line_sides = sides[facet[order][::2]]
+    members = np.column_stack([sides, line_sides[line]])
+    return Outline(points[used], lines.reshape(-1, 2), line_sides, members)

@@ -10,13 +10,14 @@ from dolfinx.geometry import bb_tree, compute_collisions_points
 from dolfinx.mesh import Mesh, MeshTags
 
 from apost.adaptivity.marking import cell_values, check_real
-from apost.adaptivity.outline import on_root, outline
-from apost.adaptivity.refinement import barycentric, check_refinable, create_like
-from apost.adaptivity.transfer import Transfer, cell_vertices, from_input
+from apost.adaptivity.outline import Outline, on_root, outline
 from apost.adaptivity.triangulation import load_gmsh, triangulate
+from apost.mesh.refinement import barycentric, check_refinable, create_like
 from apost.mesh.topology import Topology
-from apost.parallel import Array, Route, together, total
+from apost.mesh.transfer import MeshTransfer, cell_vertices, from_input
+from apost.parallel import Array, Numbering, Route, anywhere, together, total
 from apost.problem import Problem
+from apost.problem.transfer import Transfer
 
 #: The default share of the mean indicator to aim at. It about doubles the cells at lowest order.
 TARGET = 0.7
@@ -44,7 +45,7 @@ def remesh(
         raise TypeError(f"problem must be an apost.Problem, not {type(problem).__name__}.")
     check_real("target", target, 0.01, 1)
     check_real("order", order, 1, 100)
-    transfer = Remesher(problem)(indicators, target, order)
+    transfer = Transfer(Remesher(problem)(indicators, target, order))
     return transfer.mesh, transfer
 
 
@@ -58,7 +59,7 @@ class Remesher:
                 load_gmsh()
         self._problem, self._outline = problem, outline(problem, regions)
 
-    def __call__(self, indicators: fem.Function, target: float, order: float) -> Transfer:
+    def __call__(self, indicators: fem.Function, target: float, order: float) -> MeshTransfer:
         """The transfer to a mesh of the sizes that `remesh` describes."""
         source, geometry = self._problem.topology, self._problem.data().geometry
         comm, sizes = source.comm, _sizes(indicators, target, order)
@@ -73,26 +74,33 @@ class Remesher:
         used, cells = np.unique(triangles[inside], return_inverse=True)
         mesh = create_like(source.mesh, cells.reshape(-1, 3), x[used])
         sides = np.append(self._outline.sides, -1)[lines[inside]]
-        return _LooseTransfer(
-            self._problem, mesh, from_input(mesh, hosts[inside]), from_input(mesh, sides)
-        )
+        parents = from_input(mesh, hosts[inside]), from_input(mesh, sides)
+        return _LooseTransfer(self._problem, self._outline, mesh, *parents)
 
 
-class _LooseTransfer(Transfer):
+class _LooseTransfer(MeshTransfer):
     """To a mesh whose cells may lie in several old ones, between which the data do not change."""
 
-    def __init__(self, problem: Problem, mesh: Mesh, cells: Array, sides: Array) -> None:
-        super().__init__(problem.topology, mesh, cells, sides)
-        self._followed = (problem.facet_tags, problem.cell_tags)
+    nested = False
 
-    def _tags(self, tags: MeshTags) -> MeshTags:
+    def __init__(
+        self, problem: Problem, lines: Outline, mesh: Mesh, cells: Array, sides: Array
+    ) -> None:
+        super().__init__(problem.topology, mesh, cells, sides)
+        self._followed, self._members = (problem.facet_tags, problem.cell_tags), lines.members
+
+    def follows(self, sides: Array) -> bool:
+        own, of_line = Numbering(self.mesh.comm, self._members, sides.size).gather(sides.ravel()).T
+        return not anywhere(self.mesh.comm, own != of_line)
+
+    def tags(self, tags: MeshTags) -> MeshTags:
         if not any(tags is followed for followed in self._followed):
             raise ValueError("The new mesh follows only the tags that were given to the Problem.")
-        return super()._tags(tags)
+        return super().tags(tags)
 
     def _hosts(self, points: Array) -> Array:
         centres = cell_vertices(self.mesh).mean(axis=1, keepdims=True)
-        return _locate(self._source, (points + 1e-3 * (centres - points)).reshape(-1, 3)[:, :2])[0]
+        return _locate(self.source, (points + 1e-3 * (centres - points)).reshape(-1, 3)[:, :2])[0]
 
 
 def _check_triangles(mesh: Mesh) -> None:

@@ -11,10 +11,10 @@ import numpy as np
 from dolfinx import fem
 
 from apost.adaptivity.marking import Doerfler, Marking, as_mask, cell_values
-from apost.adaptivity.refinement import check_refinable, split
 from apost.adaptivity.remeshing import TARGET, Remesher
-from apost.adaptivity.transfer import Transfer
+from apost.mesh.refinement import check_refinable, split
 from apost.mesh.subregions import subregion_ids
+from apost.mesh.transfer import MeshTransfer
 from apost.methods import DG, MHM, Solution, solve
 from apost.methods.method import Method
 from apost.parallel import Array, Numbering, anywhere, largest, together
@@ -83,7 +83,7 @@ class Strategy:
     """
 
     exhausted: str
-    transfer: Transfer | None = None
+    transfer: MeshTransfer | None = None
 
     def __call__(self, solution: Solution, indicators: fem.Function) -> Solution | None:
         """The next solution, or None if nothing is left to refine."""
@@ -116,11 +116,11 @@ class _MeshStrategy(Strategy):
             if anywhere(data.comm, Numbering.from_keys(data.comm, ids).combine(1) > 1):
                 self._ids = ids
 
-    def _solve(self, transfer: Transfer, previous: Solution) -> Solution:
-        problem, method = transfer(self._problem), previous.method
+    def _solve(self, transfer: MeshTransfer, previous: Solution) -> Solution:
+        problem, method = self._problem.transferred(transfer), previous.method
         if isinstance(method, MHM):
             own = problem.topology.cell_numbers
-            ids = own if self._ids is None else transfer._inherit(self._ids[:, None])[:, 0]
+            ids = own if self._ids is None else transfer.cell_values(self._ids)
             # A skeleton that stayed as it is would soon limit the accuracy.
             level = min(method.skeleton_level + 1, _LEVELS)
             subregions = problem.data().spaces.cellwise(ids, "subregions")
@@ -159,7 +159,7 @@ class CellStrategy(_MeshStrategy):
         if marked is None:
             return None
         step = split(topology, marked)
-        return self._solve(step._after(self.transfer) if self.transfer else step, solution)
+        return self._solve(step.after(self.transfer) if self.transfer else step, solution)
 
 
 class RemeshStrategy(_MeshStrategy):

@@ -17,7 +17,7 @@ from apost.mesh.functions import degree_of
 from apost.methods import Solution
 from apost.parallel import Array, anywhere, total
 from apost.problem import Problem, Where
-from apost.problem.boundary import describe, locate_cells, locate_sides
+from apost.problem.boundary import describe, locate_cells
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class FlowRate:
 
     def _adjoint(self, problem: Problem) -> Problem:
         data = problem.data()
-        sides = locate_sides(data.topology, problem.facet_tags, self.where)
+        sides = problem.boundary.sides(self.where)
         if anywhere(data.comm, sides & ~data.is_dirichlet):
             raise ValueError(
                 f"FlowRate needs a Dirichlet part, and {describe(self.where)} has Neumann facets, "

@@ -106,16 +106,10 @@ class Skeleton:
         axes *= (np.sign(axes @ oblique) / np.linalg.norm(axes, axis=2))[..., None]
         # One side lends its axes to the whole piece.
         height = local.mean(axis=1) @ oblique
-        number = np.where(height == pieces.combine(height, np.minimum), self._side_numbers, -1)
+        number = self._topology.side_numbers[self.sides]
+        number = np.where(height == pieces.combine(height, np.minimum), number, -1)
         axes = pieces.combine(axes * (number == pieces.combine(number, np.maximum))[:, None, None])
         return local @ np.linalg.pinv(axes)
-
-    @property
-    def _side_numbers(self) -> Array:
-        return (
-            self._topology.cell_numbers[self.sides[0]] * len(self._topology.cell.facets)
-            + self.sides[1]
-        )
 
     def _box(self, groups: Numbering) -> tuple[Array, Array]:
         """The corner and the size of the box around each side's group."""

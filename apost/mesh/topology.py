@@ -56,6 +56,12 @@ class Topology:
             self.order[swap] = self.order[swap][:, [0, 2, 1, 3]]
         self.hanging = self.dim == 2 and self._link_hanging_facets(corners)
 
+    @property
+    def side_numbers(self) -> Array:
+        """A global number for each side: those of a cell are consecutive."""
+        count = len(self.cell.facets)
+        return count * self.cell_numbers[:, None] + np.arange(count)
+
     def local_entities(self, dim: int) -> Array:
         """DOLFINx's index, on this rank, of each cell's entities of dimension `dim`."""
         topology = self.mesh.topology

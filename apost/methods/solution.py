@@ -16,7 +16,6 @@ from apost.assembly.integrals import energy_error, norm, remove_mean, round_off
 from apost.mesh.functions import degree_of
 from apost.parallel import Array, Numbering, total
 from apost.problem import Problem, Where
-from apost.problem.boundary import locate_sides
 from apost.problem.problem import as_expression
 from apost.reconstruction.approximation import Approximation
 from apost.reconstruction.potential.postprocess import broken_potential
@@ -77,7 +76,7 @@ class Solution:
     def flow_rate(self, where: Where) -> float:
         """The outward flow through a part of the boundary, named by a tag or a marker."""
         data = self.problem.data()
-        sides = locate_sides(data.topology, self.problem.facet_tags, where)
+        sides = self.problem.boundary.sides(where)
         means = flux_basis(data.cell, degree_of(self.flux)).trace[:, 0]
         return total(data.comm, (data.spaces.read(self.flux) @ means.T)[sides])
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -11,10 +12,13 @@ from dolfinx.mesh import MeshTags
 from ufl.core.expr import Expr
 
 from apost.mesh.topology import Topology
-from apost.parallel import Array, anywhere, together
+from apost.mesh.transfer import MeshTransfer
+from apost.parallel import Array, anywhere, first_point, together
 
-#: A tag, several tags, or a marker that maps points of shape (3, n) to n booleans.
-Where = int | tuple[int, ...] | Callable[[Array], Any]
+#: Maps points of shape (3, n) to n booleans.
+Marker = Callable[[Array], Any]
+#: A tag, several tags, or a marker.
+Where = int | tuple[int, ...] | Marker
 
 
 class Part(NamedTuple):
@@ -31,26 +35,98 @@ def describe(where: Where | None) -> str:
     return f"marker {getattr(where, '__name__', where)}" if callable(where) else f"tag {where}"
 
 
-def locate_sides(topology: Topology, tags: MeshTags | None, where: Where) -> Array:
-    """The boundary sides that have this tag, or all of whose vertices are marked. Collective."""
-    if callable(where):
+class Boundary:
+    """Finds the boundary sides that a tag or a marker names. Its methods are collective.
+
+    On a mesh that was refined from another, a marker is asked about the first mesh's facets, and
+    the new facets keep the answer. A marker for a circle does not hold on the midpoints of chords.
+
+    Args:
+        topology: The mesh's topology.
+        tags: Its facet tags.
+        history: The boundary of an earlier mesh, and the transfer from there.
+    """
+
+    def __init__(
+        self,
+        topology: Topology,
+        tags: MeshTags | None,
+        history: tuple[Boundary, MeshTransfer] | None = None,
+    ) -> None:
+        self._topology, self._tags, self._history = topology, tags, history
+
+    def transferred(
+        self, transfer: MeshTransfer, topology: Topology, tags: MeshTags | None
+    ) -> Boundary:
+        """The boundary of the transfer's new mesh, whose topology and tags are given."""
+        if self._history and transfer.nested and self._history[1].nested:
+            first, earlier = self._history  # no mesh in between is kept alive
+            return Boundary(topology, tags, (first, transfer.after(earlier)))
+        return Boundary(topology, tags, (self, transfer))
+
+    def sides(self, where: Where) -> Array:
+        """The mask of the sides that have this tag, or all of whose vertices are marked."""
+        topology = self._topology
+        if callable(where):
+            found = self._marked_sides(where)
+        else:
+            found = topology.tagged(*_known(topology, self._tags, where, "facet_tags"))
+            if anywhere(topology.comm, found & ~topology.boundary):
+                raise ValueError(
+                    f"The facets of {describe(where)} lie inside the domain, in whole or in part. "
+                    "Give the boundary facets a tag of their own."
+                )
+        if not anywhere(topology.comm, found):
+            raise ValueError(
+                f"No boundary facet matches {describe(where)}. A marker must hold at all vertices "
+                "of a facet: compare coordinates with np.isclose."
+            )
+        return found
+
+    def _marked_sides(self, marker: Marker) -> Array:
+        topology = self._topology
+        if self._history:
+            before, transfer = self._history
+            old = before._marked_sides(marker)
+            if anywhere(topology.comm, old) and transfer.follows(old):
+                return transfer.side_values(old)
         cells, facets = np.nonzero(topology.boundary)
         nodes = topology.mesh.geometry.dofmaps[0][cells[:, None], topology.cell.facets[facets]]
         found = topology.boundary.copy()
-        found[cells, facets] = _marked(topology, where, topology.mesh.geometry.x[nodes])
-    else:
-        found = topology.tagged(*_known(topology, tags, where, "facet_tags"))
-        if anywhere(topology.comm, found & ~topology.boundary):
-            raise ValueError(
-                f"The facets of {describe(where)} lie inside the domain, in whole or in part. "
-                "Give the boundary facets a tag of their own."
+        found[cells, facets] = _marked(topology, marker, topology.mesh.geometry.x[nodes])
+        return found
+
+    def warn_of_interior(self, marker: Marker) -> None:
+        """Warn if a marker also holds on a surface of interior facets, which it cannot select.
+
+        A facet beside a marked cell centre lies in a marked volume, such as x < 0.1. One with all
+        its vertices on the boundary, and its middle not marked, just cuts off a corner.
+        """
+        topology, geometry = self._topology, self._topology.mesh.geometry
+        cell, nodes = topology.cell, geometry.dofmaps[0][: topology.num_cells]
+        with np.errstate(all="ignore"):  # the marker was written for points on the boundary
+            holds = _marked(topology, marker, geometry.x[:, None])[nodes[:, : len(cell.vertices)]]
+        found = holds[:, cell.facets].all(axis=2) & ~topology.boundary
+        if not anywhere(topology.comm, found):
+            return
+        cells, facets = np.nonzero(found)
+        corners = geometry.x[nodes[cells[:, None], cell.facets[facets]]]
+        centres = geometry.x[nodes[cells, : len(cell.vertices)]].mean(axis=1)
+        middles = corners.mean(axis=1)
+        with np.errstate(all="ignore"):
+            on, beside = (_marked(topology, marker, x[:, None]) for x in (middles, centres))
+        at_boundary = topology.boundary @ cell.contains(cell.dim - 1, 0)
+        inner = topology.entities(0).combine(at_boundary) == 0
+        found[cells, facets] = on | inner[cells[:, None], cell.facets[facets]].any(axis=1)
+        in_volume = np.zeros_like(found)
+        in_volume[cells, facets] = beside
+        found &= topology.links.combine(in_volume) == 0
+        if place := first_point(topology.comm, middles[found[cells, facets], : cell.dim]):
+            warnings.warn(
+                f"The {describe(marker)} also holds on interior facets, as at {place}. It selects "
+                "boundary facets only, so its condition is not applied there.",
+                stacklevel=4,
             )
-    if not anywhere(topology.comm, found):
-        raise ValueError(
-            f"No boundary facet matches {describe(where)}. A marker must hold at all vertices of "
-            "a facet: compare coordinates with np.isclose."
-        )
-    return found
 
 
 def locate_cells(topology: Topology, tags: MeshTags | None, where: Where) -> Array:
@@ -69,7 +145,7 @@ def locate_cells(topology: Topology, tags: MeshTags | None, where: Where) -> Arr
     return found
 
 
-def _marked(topology: Topology, marker: Callable[[Array], Any], x: Array) -> Array:
+def _marked(topology: Topology, marker: Marker, x: Array) -> Array:
     points = x.reshape(-1, 3).T
     with together(topology.comm):
         flags = np.asarray(marker(points)) if x.size else np.zeros(0, bool)

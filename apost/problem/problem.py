@@ -19,8 +19,9 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from apost.mesh.topology import Topology
+from apost.mesh.transfer import MeshTransfer
 from apost.parallel import Array, Numbering, anywhere, components, largest, together
-from apost.problem.boundary import Part, Where, describe, locate_sides
+from apost.problem.boundary import Boundary, Part, Where, describe
 from apost.problem.data import Data
 
 _CELLS = ("triangle", "quadrilateral", "tetrahedron", "hexahedron")
@@ -76,6 +77,7 @@ class Problem:
         self.quadrature_degree = quadrature_degree
 
         self.topology = Topology(mesh)
+        self.boundary = Boundary(self.topology, self.facet_tags)
         self._parts = self._split_boundary()
         self._fingerprint = b""
         _check_connected(self.data())
@@ -87,10 +89,13 @@ class Problem:
                 "Give one of them as {where: value}."
             )
         named = [
-            (where, locate_sides(self.topology, self.facet_tags, where))
+            (where, self.boundary.sides(where))
             for where in (*self.dirichlet, *self.neumann)
             if where is not None
         ]
+        for where, _ in named:
+            if callable(where):
+                self.boundary.warn_of_interior(where)
         for (first, a), (second, b) in combinations(named, 2):
             if anywhere(self.mesh.comm, a & b):
                 raise ValueError(
@@ -106,6 +111,28 @@ class Problem:
             [Part(sides[where], value) for where, value in self.dirichlet.items()],
             [Part(sides[where], value) for where, value in neumann.items()],
         )
+
+    def transferred(self, transfer: MeshTransfer) -> Problem:
+        """This problem on a new mesh, whose facets keep their parents' conditions. Collective."""
+        parts = [part for kind in self._parts for part in kind]
+        new = copy(self)
+        new.mesh = transfer.mesh
+        new.K, new.f, *values = transfer.expressions([self.K, self.f, *(p.value for p in parts)])
+        new.facet_tags, new.cell_tags = (
+            None if tags is None else transfer.tags(tags)
+            for tags in (self.facet_tags, self.cell_tags)
+        )
+        new.topology = Topology(new.mesh)
+        new.boundary = self.boundary.transferred(transfer, new.topology, new.facet_tags)
+        if not all(transfer.follows(part.sides) for part in parts):
+            raise ValueError("The new mesh follows the boundary parts of another problem.")
+        parts = [Part(transfer.side_values(p.sides), v) for p, v in zip(parts, values, strict=True)]
+        count = len(self._parts[0])
+        new._parts, new._fingerprint = (parts[:count], parts[count:]), b""
+        new.dirichlet = dict(zip(self.dirichlet, values, strict=False))
+        new.neumann = dict(zip(self.neumann, values[count:], strict=False))
+        new.data()
+        return new
 
     def _adjoint(self, f: Expr, unit: Array) -> Problem:
         """The problem with source `f`, u = 1 on the sides `unit`, and no other boundary data."""

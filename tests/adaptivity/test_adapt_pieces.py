@@ -198,8 +198,8 @@ def test_a_problem_carries_over_with_the_same_signature():
     assert len(signatures) == 1
     with pytest.raises(ValueError, match="another mesh"):
         transfer(new.K)
-    with pytest.warns(UserWarning, match="another part of the boundary"):
-        transfer(Problem(mesh, dirichlet={(lambda x: x[0] < 0.3): 1.0}))
+    part = transfer(Problem(mesh, dirichlet=0.0, neumann={(lambda x: x[0] < 0.3): 1.0}))
+    assert total(COMM, part.data().neumann_moments(0)) == pytest.approx(1)
 
 
 @needs_gmsh

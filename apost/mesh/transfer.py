@@ -1,0 +1,150 @@
+"""Carrying arrays, expressions and tags from one mesh to the next."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import basix
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh, MeshTags
+from ufl.algorithms import extract_type
+from ufl.core.expr import Expr
+
+from apost.mesh.tags import UNTAGGED, create_tags, tag_values
+from apost.mesh.topology import Topology
+from apost.parallel import Array, Numbering, Route
+
+#: The families whose space on a mesh is part of their space on its refinements.
+_NESTED = [basix.ElementFamily[name] for name in ("P", "DPC", "RT", "BDM", "N1E", "N2E")]
+
+
+class MeshTransfer:
+    """Where the cells and sides of a new mesh lie in an old one. Its methods are collective.
+
+    Args:
+        source: The old mesh's topology.
+        mesh: The new mesh.
+        cells: For each owned cell of `mesh`, the global number of its parent in `source`.
+        sides: For each of their sides, the `Topology.side_numbers` of the side in which it lies,
+            or -1 if it lies inside the parent.
+    """
+
+    #: Whether each new cell lies in its parent alone.
+    nested = True
+
+    def __init__(self, source: Topology, mesh: Mesh, cells: Array, sides: Array) -> None:
+        self.source, self.mesh, self.cells, self.sides = source, mesh, cells, sides
+
+    def after(self, first: MeshTransfer) -> MeshTransfer:
+        """The transfer that skips the mesh between `first` and this one."""
+        cells, sides = self.cell_values(first.cells), self.side_values(first.sides, -1)
+        return MeshTransfer(first.source, self.mesh, cells, sides)
+
+    def cell_values(self, values: Array) -> Array:
+        """From a row per old cell, the row of each new cell's parent."""
+        return Numbering(self.mesh.comm, self.cells, len(values)).gather(values)
+
+    def side_values(self, values: Array, empty: float = 0) -> Array:
+        """From a value per old side, that of each new side; `empty` for those inside a parent."""
+        return Numbering(self.mesh.comm, self.sides, values.size).gather(values.ravel(), empty)
+
+    def sum_to_parents(self, values: Array) -> Array:
+        """From a row per new cell, the sum over the children of each old cell."""
+        return Numbering(self.mesh.comm, self.cells, self.source.num_cells).reduce(values)
+
+    def follows(self, sides: Array) -> bool:
+        """Whether new sides cover exactly the old sides of this mask, as they do after a split."""
+        return True
+
+    def tags(self, tags: MeshTags) -> MeshTags:
+        """Tags of cells or facets, passed on to the cells or facets that lie in them."""
+        if tags.topology is not self.source.mesh.topology._cpp_object:
+            raise ValueError("These tags belong to another mesh than the transfer starts from.")
+        if tags.dim < self.source.dim - 1:
+            raise ValueError("Only tags of cells and of facets can be transferred.")
+        old = tag_values(self.source, tags)
+        of_cells = tags.dim == self.source.dim
+        values = self.cell_values(old) if of_cells else self.side_values(old, UNTAGGED)
+        return create_tags(self.mesh, tags.dim, values, tags.values.dtype)
+
+    def expressions(self, expressions: list[Expr]) -> list[Expr]:
+        """Copies of UFL expressions, Functions or Constants on the new mesh.
+
+        They share terminals, and order them, as the originals do, and so compile no new form.
+        """
+        domains = {d for e in expressions for d in ufl.domain.extract_domains(e)}
+        if domains - {self.source.mesh.ufl_domain()}:
+            raise ValueError(
+                "This is defined on another mesh than the transfer starts from. A step of `adapt` "
+                "transfers from the first mesh of the run."
+            )
+
+        def find(kind: type) -> set[Any]:
+            return set().union(*(extract_type(e, kind) for e in expressions))
+
+        if find(ufl.Argument):
+            raise TypeError("Test and trial functions cannot be transferred. Make new ones.")
+        new = {x: type(x)(self.mesh.ufl_domain()) for x in find(ufl.classes.GeometricQuantity)}
+        constants = sorted(find(fem.Constant), key=ufl.Constant.count)
+        while True:  # UFL orders Constants by their counts as text, in which 10 comes before 9
+            new |= {c: fem.Constant(self.mesh, c.value.copy()) for c in constants}
+            if len({len(str(new[c].count())) for c in constants}) <= 1:
+                break
+        new |= {u: self._function(u) for u in sorted(find(fem.Function), key=fem.Function.count)}
+        return [ufl.replace(expression, new) for expression in expressions]
+
+    def _function(self, old: fem.Function) -> fem.Function:
+        space = fem.functionspace(self.mesh, _containing(old.ufl_element()))
+        new = fem.Function(space, name=old.name, dtype=old.dtype)
+        self._interpolate(old, new)
+        new.x.scatter_forward()
+        return new
+
+    def _interpolate(self, old: fem.Function, new: fem.Function) -> None:
+        if old.ufl_element().is_mixed:
+            for pair in zip(old.split(), new.split(), strict=True):
+                self._interpolate(*pair)
+            return
+        source, vertices = self.source, cell_vertices(self.mesh)
+        shape = self.mesh.ufl_domain().ufl_coordinate_element().basix_element
+        hats = shape.tabulate(0, new.function_space.element.interpolation_points)[0, ..., 0]
+        points = vertices[:, :1] + hats @ (vertices - vertices[:, :1])
+        hosts = self._hosts(points).ravel()
+        ends = np.cumsum(source.comm.allgather(source.num_cells))
+        route = Route(source.comm, np.searchsorted(ends, hosts, side="right"))
+        cells = route.send(hosts) - (ends[source.comm.rank] - source.num_cells)
+        values = old.eval(route.send(points.reshape(-1, 3)), cells.astype(np.int32))
+        values = route.reply(values.reshape(len(cells), old.function_space.value_size))
+        if len(vertices):
+            new.interpolate(lambda _: values.T, np.arange(len(vertices), dtype=np.int32))
+
+    def _hosts(self, points: Array) -> Array:
+        """For points given per new cell, the old cell whose polynomial holds there."""
+        return np.broadcast_to(self.cells[:, None], points.shape[:2])
+
+
+def _containing(element: Any) -> Any:
+    """An element whose space on a refined mesh contains this one's on the old mesh."""
+    if element.is_mixed:
+        return basix.ufl.mixed_element([_containing(sub) for sub in element.sub_elements])
+    if element.is_quadrature:
+        raise TypeError("Values at quadrature points cannot be transferred. Use a DG Function.")
+    if element.element_family in _NESTED:
+        return element
+    shape = element.reference_value_shape or None
+    return basix.ufl.element("DG", element.cell_type, element.embedded_superdegree, shape=shape)
+
+
+def cell_vertices(mesh: Mesh) -> Array:
+    """The three coordinates of each owned cell's vertices, and of its other nodes if curved."""
+    count = mesh.topology.index_map(mesh.topology.dim).size_local
+    return mesh.geometry.x[mesh.geometry.dofmaps[0][:count]]
+
+
+def from_input(mesh: Mesh, rows: Array) -> Array:
+    """From a row per cell that this rank made the mesh of, those of its owned cells. Collective."""
+    count = mesh.topology.index_map(mesh.topology.dim).size_local
+    return Numbering(mesh.comm, mesh.topology.original_cell_index[:count], len(rows)).gather(rows)
