@@ -29,7 +29,7 @@ from apost.estimators import (
 )
 from apost.methods import DG, MHM, CrouzeixRaviart, Lagrange, Mixed, PrimalHybrid, Solution, solve
 from apost.problem import Problem
-from apost.solvers.petsc import SolverError
+from apost.solvers.failures import SolverError
 from apost.upscaling import effective_permeability
 
 __all__ = [

@@ -14,7 +14,8 @@ from dolfinx import mesh as dmesh
 
 import apost
 from apost.assembly import spaces
-from apost.solvers import petsc as solvers
+from apost.solvers.local import LocalSolver
+from apost.solvers.petsc import Solver
 
 seconds = Counter()
 
@@ -33,7 +34,7 @@ def _watch(owner, name, phase):
 
 
 _watch(spaces.Space, "assemble", "assembly")
-for _solver, _phase in ((solvers.Solver, "global solve"), (solvers.LocalSolver, "sparse local")):
+for _solver, _phase in ((Solver, "global solve"), (LocalSolver, "sparse local")):
     _watch(_solver, "__init__", _phase)
     _watch(_solver, "__call__", _phase)
 

@@ -19,8 +19,9 @@ from apost.assembly.spaces import Space, side_shares
 from apost.hybrid.potentials import vertex_space
 from apost.parallel import Array, largest
 from apost.problem import Data
+from apost.solvers.failures import SolverError
 from apost.solvers.options import DIRECT_LIMIT, Options, two_levels, undashed
-from apost.solvers.petsc import Solver, SolverError
+from apost.solvers.petsc import Solver
 
 #: Up to this many unknowns, by dimension, a factorisation is as quick.
 SMALL = {2: 50_000, 3: 10_000}
@@ -93,16 +94,16 @@ class TwoLevels(Solver):
         self._up = space.interpolation(vertices, basis, side_shares(data.topology, space.block))
         super().__init__(space.assemble(matrices, "baij"), data.cell.dim, options)
 
-    def _configure(self, given: dict[str, Any], dim: int, *_: bool) -> Options:
-        chosen = two_levels(self._coarse.getSize()[0], dim, self._comm.size)
-        if not given and self._size <= DIRECT_LIMIT[dim]:
+    def configure(self, given: dict[str, Any], dim: int, *_: bool) -> Options:
+        chosen = two_levels(self._coarse.getSize()[0], dim, self.comm.size)
+        if not given and self.size <= DIRECT_LIMIT[dim]:
             # With little contrast in K the plain residual will do, which saves a cycle.
             chosen |= {"ksp_norm_type": "unpreconditioned", "ksp_rtol": 1e-9}
             if dim == 2:
                 chosen["ksp_max_it"] = _PATIENCE
-        self._coarse.scale(self._scale)
+        self._coarse.scale(self.scale)
         self._coarse.setOption(PETSc.Mat.Option.SPD, True)
-        pc = self._ksp.getPC()
+        pc = self.ksp.getPC()
         pc.setType("mg")
         pc.setMGLevels(2)
         pc.setMGInterpolation(1, self._up)

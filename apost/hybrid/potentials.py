@@ -11,8 +11,9 @@ from apost.assembly.fields import Field
 from apost.assembly.spaces import Space, nodal_space
 from apost.parallel import Array, total
 from apost.problem import Data
+from apost.solvers.nullspace import regular
 from apost.solvers.options import Options
-from apost.solvers.petsc import Solver, regular
+from apost.solvers.petsc import Solver
 
 
 def data_load(data: Data, degree: int) -> Array:
@@ -153,7 +154,9 @@ def galerkin(
     target = -known if known else None
     local = LocalPotentials(potentials, start, target, data_load(data, potentials.degree), rule)
     space, S, load = potentials.space.select(potentials.free), local.cells.matrix, local.cells.load
-    with Solver(space.assemble(regular(data, S)), data.cell.dim, options) as solver:
+    with Solver(
+        space.assemble(regular(data.comm, S, data.floating)), data.cell.dim, options
+    ) as solver:
         step = space.gather(solver(space.scatter(load)))
         if solver.refines:  # once more, on a residual free of the round-off of S times a constant
             step += space.gather(solver(space.scatter(load - apply(S, step - step[:, :1]))))

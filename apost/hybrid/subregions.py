@@ -11,8 +11,10 @@ from apost.hybrid.traces import Conditions, Traces, balance, conform, free_trace
 from apost.mesh.skeleton import Skeleton
 from apost.parallel import Array, Numbering, anywhere, unique_rows
 from apost.problem import Data
+from apost.solvers.local import LocalSolver
+from apost.solvers.nullspace import pinned, regular
 from apost.solvers.options import Options
-from apost.solvers.petsc import LocalSolver, Solver, pinned, regular
+from apost.solvers.petsc import Solver
 
 
 class SubregionSolver:
@@ -72,7 +74,7 @@ class SubregionSolver:
             return self._space.gather(local + level[self._region, None] * constant)
 
         # S itself is no spring: its first entry is zero in a closed subregion with one segment.
-        matrix = skeleton.assemble(regular(data, S, 1 / F[:, 0, 0]))
+        matrix = skeleton.assemble(regular(data.comm, S, data.floating, 1 / F[:, 0, 0]))
         with Solver(matrix, data.cell.dim, options) as solver:
             q, potential = balance(data, self._S, self._r, self._conditions, correction, solver)
         q = conform(data, self._whole, q, self._conditions.neumann)

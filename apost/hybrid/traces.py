@@ -17,8 +17,9 @@ from apost.assembly.spaces import Space, side_shares, trace_space
 from apost.hybrid.multigrid import FacetSolver
 from apost.parallel import Array, total
 from apost.problem import Data
+from apost.solvers.nullspace import regular
 from apost.solvers.options import Options
-from apost.solvers.petsc import Solver, regular
+from apost.solvers.petsc import Solver
 
 #: An excess of this share of the flux, in the 2-norm, is round-off even in the worst cell.
 _ROUND_OFF = 1e-15
@@ -69,7 +70,7 @@ def solve_traces(
 ) -> Traces:
     """Solve with one unknown polynomial per facet."""
     space = free_traces(data, degree)
-    with FacetSolver(data, space, degree, regular(data, S), options) as solver:
+    with FacetSolver(data, space, degree, regular(data.comm, S, data.floating), options) as solver:
 
         def correction(excess: Array, enough: float) -> Array:
             return space.gather(solver(space.scatter(excess), enough))

@@ -27,8 +27,9 @@ from apost.methods.solution import Solution
 from apost.parallel import Array, Numbering
 from apost.problem import Data, Problem
 from apost.problem.problem import check_integer
+from apost.solvers.nullspace import regular
 from apost.solvers.options import Options
-from apost.solvers.petsc import Solver, regular
+from apost.solvers.petsc import Solver
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,7 @@ class DG(Method):
         matrices.append(tested[once].mT @ jump[once] - jump[once].mT @ mean[once])
         slots = np.vstack([np.hstack([number, -np.ones_like(number)]), pairs[once]])
         space = Space(Numbering(data.comm, slots, data.num_cells), size)
-        A = space.assemble(regular(data, np.concatenate(matrices)))
+        A = space.assemble(regular(data.comm, np.concatenate(matrices), data.floating))
         with Solver(A, data.cell.dim, options, symmetric=self.theta == 1) as solver:
             modes = solver(load)
 

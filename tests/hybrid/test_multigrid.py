@@ -23,7 +23,7 @@ def solves(monkeypatch):
 
     def watched(self, b):
         x = solve(self, b)
-        found.append(self._ksp.its if isinstance(self, multigrid.TwoLevels) else None)
+        found.append(self.ksp.its if isinstance(self, multigrid.TwoLevels) else None)
         return x
 
     monkeypatch.setattr(Solver, "__call__", watched)

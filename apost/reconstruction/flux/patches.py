@@ -20,7 +20,7 @@ from apost.hybrid.potentials import Potentials, galerkin
 from apost.hybrid.traces import Conditions, conform, constant_mode, free_traces
 from apost.parallel import Array, Numbering, largest
 from apost.problem import Data
-from apost.solvers.petsc import LocalSolver
+from apost.solvers.local import LocalSolver
 
 
 def equilibrate(data: Data, target: Field, degree: int) -> fem.Function:

@@ -10,7 +10,7 @@ from apost.assembly.fields import Field
 from apost.hybrid.potentials import LocalPotentials, Potentials
 from apost.mesh.skeleton import homes, interfaces
 from apost.parallel import Array, Numbering
-from apost.solvers.petsc import LocalSolver
+from apost.solvers.local import LocalSolver
 
 
 def smooth(potentials: Potentials, broken: Array, target: Field, subregions: Array | None) -> Array:

@@ -8,7 +8,8 @@ from apost.assembly.cells import apply, project
 from apost.assembly.fields import Field
 from apost.hybrid.potentials import LocalPotentials, Potentials, vertex_space
 from apost.parallel import Array, total
-from apost.solvers.petsc import Solver, regular
+from apost.solvers.nullspace import regular
+from apost.solvers.petsc import Solver
 
 #: Stop once two iterations lower the term by less than this share of it.
 _GAIN = 1e-3
@@ -49,7 +50,9 @@ def _conjugate_gradients(potentials: Potentials, local: LocalPotentials) -> tupl
     r = space.scatter(local.cells.load)
     x, p, previous, energies = np.zeros_like(r), np.zeros_like(r), np.inf, [local.energy]
     with Solver(
-        coarse.assemble(regular(data, projected)), data.cell.dim, approximate=True
+        coarse.assemble(regular(data.comm, projected, data.floating)),
+        data.cell.dim,
+        approximate=True,
     ) as solver:
         while len(energies) <= _MAX_ITERATIONS and energies[-1] > _RANGE * energies[0]:
             smooth = coarse.gather(
