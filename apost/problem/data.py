@@ -98,6 +98,22 @@ class Data:
             moments[:, 0] -= self._imbalance() * self.geometry.volumes
         return moments
 
+    def moments(self, density: Expr, degree: int) -> Array:
+        """The moments of any scalar on each cell. Only those of f bear on the guarantee."""
+        if density is self.f:
+            return self.source(degree)
+        return self._source(degree, density).values
+
+    def side_moments(
+        self, density: Expr, sides: Array, degree: int, *, weighted: bool = True
+    ) -> Array:
+        """The moments of any scalar on a mask of sides: shape (cells, facets, moments).
+
+        Unless `weighted`, they are taken on the reference facet, without the area element.
+        """
+        found = self._on_part(Part(sides, density), degree, weighted)
+        return self._spread(found.values, sides, degree)
+
     def dirichlet_moments(self, degree: int) -> Array:
         """The L2 projection of u_D on each side's reference facet, zero off the Dirichlet part."""
         found = self._cached("u_D", degree, lambda k: self._on_sides(self.dirichlet, k, False))
@@ -154,8 +170,9 @@ class Data:
         if place := next(filter(None, places), None):
             self.doubts[name] = f"a condition in {name} changes in the cell at {place[0]}: {_CURE}"
 
-    def _source(self, degree: int) -> Settled:
-        density = self.f * abs(ufl.JacobianDeterminant(self.mesh)) * self.cell.volume
+    def _source(self, degree: int, f: Expr | None = None) -> Settled:
+        f = self.f if f is None else f
+        density = f * abs(ufl.JacobianDeterminant(self.mesh)) * self.cell.volume
         floor = np.zeros(self.num_cells)
 
         def evaluate(rules: Sequence[int], cells: Array) -> Array:
@@ -170,7 +187,7 @@ class Data:
             return found[:, 1:].reshape(len(cells), len(rules), table.shape[2])
 
         rules = ladder(self.points_per_axis(max(degree + 2, 3)), self.cell.dim)
-        if is_cellwise_constant(self.f):
+        if is_cellwise_constant(f):
             rules = rules[:1]
         found = settle(
             self.comm, evaluate, self.num_cells, rules,
