@@ -64,6 +64,10 @@ class Case:
                 if (tags := self.domain.data.cell_tags) is None:
                     raise ValueError("the mesh has no groups of cells. Give boxes, as [4, 4].")
                 options["subregions"] = tags
+            elif options.get("subregions") == "original":
+                if (tags := self.domain.data.original_cells) is None:
+                    raise ValueError("no cell of the file was split, so none holds a finer mesh.")
+                options["subregions"] = tags
             elif "subregions" in options:
                 options["subregions"] = tuple(options["subregions"])
             return METHODS[keys["name"]](**options)

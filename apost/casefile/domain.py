@@ -12,6 +12,7 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import locate_entities_boundary
 
 from apost.casefile.checks import at
 from apost.casefile.formula import nearest
@@ -26,6 +27,9 @@ from apost.parallel import Array, anywhere, largest
 from apost.problem import Where
 from apost.problem.boundary import describe
 
+#: The keys of ``[grid]`` that are arguments of `read_permeability`.
+_READING = ("shape", "decimal", "column", "ignore", "throws")
+
 
 class Domain:
     """What ``[mesh]`` or ``[grid]`` describes. Creating it, and its methods, are collective.
@@ -33,6 +37,7 @@ class Domain:
     Attributes:
         data: The mesh and its groups.
         K: The permeability of a grid's file, or None.
+        summary: What was read, in a line; empty if there is no file.
     """
 
     def __init__(self, settings: Settings, folder: Path, comm: MPI.Comm) -> None:
@@ -47,6 +52,9 @@ class Domain:
             if "file" in settings["grid"]:
                 scale = settings["grid"].get("scale", 1)
                 self.K = grid.K if scale == 1 else fem.Constant(grid.mesh, float(scale)) * grid.K
+        keys = settings.get("mesh") or settings["grid"]
+        scaled = f", times {keys['scale']:g}" if "scale" in keys else ""
+        self.summary = f"{keys['file']}: {self.data.summary}{scaled}" if "file" in keys else ""
         self.mesh, self.dim = self.data.mesh, self.data.mesh.topology.dim
         self.low = np.array([-largest(comm, -x) for x in self.mesh.geometry.x.T])
         self.high = np.array([largest(comm, x) for x in self.mesh.geometry.x.T])
@@ -59,6 +67,8 @@ class Domain:
         sides = () if isinstance(self.data, GridMesh) else SIDES[: 2 * self.dim]
         if names in sides and names not in groups:
             return self._named(self._side(names), names)
+        if not sides and names in SIDES[: 2 * self.dim] and names not in groups:
+            raise ValueError(f"the side {names} touches no active cell. Crop the grid with a box.")
         if isinstance(names, list) and any(n in sides and n not in groups for n in names):
             raise ValueError("a list cannot hold sides of a mesh file. Give them a physical group.")
         return self._named(self._tags(names, groups, "boundary group", sides), names)
@@ -111,6 +121,13 @@ class Domain:
         def side(x: Array) -> Array:
             return np.abs(x[axis] - level) <= slack
 
+        if not anywhere(
+            self.mesh.comm, len(locate_entities_boundary(self.mesh, self.dim - 1, side))
+        ):
+            raise ValueError(
+                f"no facet lies in the plane {name[0]} = {level:.12g}, so the mesh has no flat "
+                f"side {name}. Give that part of the boundary a physical group, and use its name."
+            )
         side.__name__ = name
         return side
 
@@ -123,13 +140,13 @@ class Domain:
         low, high = np.full((3, 1), -np.inf), np.full((3, 1), np.inf)
         for name, ends in ranges.items():
             axis = "xyz".index(name)
-            x, slack = self.mesh.geometry.x[:, axis], self._slack[axis]
-            for end in np.clip(ends, self.low[axis], self.high[axis]):
-                if not anywhere(self.mesh.comm, np.abs(x - end) <= slack):
-                    below = largest(self.mesh.comm, x[x < end])
+            x = self.mesh.geometry.x[self.mesh.geometry.dofmaps[0], axis]
+            first, last, slack = x.min(axis=1), x.max(axis=1), self._slack[axis]
+            for end in ends:
+                if anywhere(self.mesh.comm, cut := (first < end - slack) & (last > end + slack)):
                     raise ValueError(
                         f"{name} = {end:.12g} cuts through cells. Choose a line of the grid, such "
-                        f"as {below:.12g}."
+                        f"as {largest(self.mesh.comm, first[cut]):.12g}."
                     )
             low[axis], high[axis] = ends[0] - slack, ends[1] + slack
 
@@ -152,7 +169,7 @@ def _grid_mesh(keys: Settings, problem: Settings, folder: Path, comm: MPI.Comm) 
     if "file" in keys:
         if "K" in problem:
             raise ValueError("both grid.file and problem.K give the permeability. Leave one out.")
-        options = {key: keys[key] for key in ("shape", "decimal", "ignore") if key in keys}
+        options = {key: keys[key] for key in _READING if key in keys}
         grid = read_permeability(locate(folder, keys["file"]), comm=comm, **options)
     elif extra := [key for key in keys if key not in ("shape", "size", "cell_size")]:
         raise ValueError(f"grid.{extra[0]} needs grid.file.")

@@ -108,6 +108,8 @@ _TABLES: dict[str, dict[str, Check]] = {
         "axis": choice("x", "y", "z"),
         "scale": POSITIVE,
         "decimal": choice(".", ","),
+        "column": such("a column's heading in quotes", lambda v: isinstance(v, str)),
+        "throws": choice("refuse", "seal"),
         "ignore": such(
             "a list of keywords", lambda v: v == [] or is_list(v, lambda w: type(w) is str)
         ),
@@ -123,8 +125,8 @@ _TABLES: dict[str, dict[str, Check]] = {
         **dict.fromkeys(("degree", "enrich", "skeleton_degree"), whole(0, MAX_DEGREE)),
         "skeleton_level": whole(0, 1000),
         "subregions": such(
-            'boxes per axis, as [4, 4], or "groups"',
-            lambda v: v == "groups" or is_list(v, is_count, 2, 3),
+            'boxes per axis, as [4, 4], "groups" or "original"',
+            lambda v: v in ("groups", "original") or is_list(v, is_count, 2, 3),
         ),
         "theta": whole(-1, 1),
         "penalty": POSITIVE,

@@ -57,6 +57,9 @@ def run_case(
         run = _adaptive_run(case, settings) if "adapt" in settings else None
     folder = _Folder(output, comm)
     record: dict[str, Any] = {"status": "running", "case": settings, "warnings": notes}
+    if case.domain.summary:
+        record["input"] = case.domain.summary
+        say(f"Read {case.domain.summary}.")
 
     def summarise(step: Step) -> dict[str, Any]:
         record.update(files=folder.names, seconds=largest(comm, perf_counter() - begun))

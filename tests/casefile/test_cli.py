@@ -52,6 +52,11 @@ def folder(tmp_path):
         np.savetxt(folder / "k.txt", [[1, 1, 3, 3]] * 2)
         np.savetxt(folder / "checker.txt", [[1, 1, 9, 9], [9, 9, 1, 1]])
         np.savetxt(folder / "island.txt", [[1, 1, 3, 3], [0, 0, 0, 0], [0, 5, 0, 0]])
+        np.savetxt(folder / "padded.txt", np.pad(np.ones((2, 2)), 1))
+        np.savetxt(folder / "short.txt", [[1, 1, 0]] * 2)
+        meshio.Mesh([[0, 0, 0], [1, 0.5, 0], [0, 1, 0]], [("triangle", [[0, 1, 2]])]).write(
+            folder / "tip.msh", "gmsh22", binary=False
+        )
         np.save(folder / "k.npy", np.multiply.outer([7, 1, 5], [[1, 1, 3, 3, 9]] * 2))
         x, cells = grid("quadrilateral", 2)
         inlet = np.flatnonzero(x[:, 0] == 0)[np.argsort(x[x[:, 0] == 0, 1])][[[0, 1], [1, 2]]]
@@ -111,6 +116,34 @@ def test_cases_give_the_exact_flow(run, folder, text, flow):
     assert_holds(summary["quantities"]["q"], flow)
     assert summary == json.loads((folder / "case_results" / "summary.json").read_text())
     assert (summary["status"], summary["files"]) == ("finished", ["fields.vtu"])
+
+
+RASTER = "ncols 4\nnrows {}\nxllcorner 0\nyllcorner 0\ncellsize 50\nNODATA_value 1e30\n"
+DIP = "DIMENS\n2 1 1 /\nDXV\n2*100 /\nDYV\n100 /\nDZV\n2 /\nDEPTHZ\n0 .01 .02 0 .01 .02 /\n"
+DIP += "EQUALS\nPERMX 5 /\nPERMY 5 /\nPERMZ 5 /\n/\n"
+
+
+@pytest.mark.parametrize(
+    ("data", "old", "new", "value", "read"),
+    [
+        (RASTER.format(3) + "1e30 " * 4 + "2 " * 8, "", "", 1, "4 x 3 cells of 50 x 50, 8 active"),
+        (
+            RASTER.format(2) + "9 9 9 9\n1 1 1 1\n",
+            'xmin = 1, xmax = 0 }\n[quantities]\nq = { flow_rate = "xmax"',
+            'ymin = 0 }\nneumann.ymax = -1\n[quantities]\nq = { mean_potential = "all"',
+            350 / 9,
+            "an ESRI raster, first row north",
+        ),
+        (DIP, "", "", 5, "2 x 1 x 1 corner-point cells, 2 active; K 5"),
+    ],
+    ids=["nodata", "north", "dip"],
+)
+def test_files_with_their_own_geometry(run, folder, data, old, new, value, read):
+    write_text(WORLD, folder / "own.txt", data)
+    _, summary, err = run(LAYERS.replace('"k.txt"\nsize = [2, 1]', '"own.txt"').replace(old, new))
+    found = summary["quantities"]["q"]
+    assert [found["lower"], found["upper"]] == pytest.approx([value, value], rel=1e-6)
+    assert read in summary["input"] and f"Read {summary['input']}" in err
 
 
 def test_mean_potentials(run):
@@ -180,6 +213,12 @@ def test_an_interrupted_run_keeps_its_steps_and_none_of_the_run_before(run, fold
         (LAYERS.replace("xmin = 1", "xmin = 1,5"), "line 6"),
         (LAYERS.replace("xmin = 1", "x_min = 1"), "Did you mean 'xmin'"),
         (LAYERS.replace("xmin = 1", "ymin = 1"), "quantities.q: The part of 'xmax' touches"),
+        (LAYERS.replace("k.txt", "padded.txt"), "sides xmin, xmax touch no active cell"),
+        (LAYERS.replace("k.txt", "short.txt"), "the side xmax touches no active cell"),
+        (
+            GROUPS.replace("two", "tip").replace("K = {", "#").replace("inlet", "xmin"),
+            "no flat side",
+        ),
         (LAYERS.replace("k.txt", "none.txt"), "none.txt: No such file"),
         (LAYERS.replace("k.txt", "data\\new.txt"), "single quotes"),
         (LAYERS.replace("[problem]", "[problem]\nK = 1"), "both grid.file and problem.K"),

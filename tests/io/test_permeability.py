@@ -1,7 +1,7 @@
 """Permeability files give the right field and mesh, or a message that names the cause."""
 
 import gzip
-import io
+import re
 import warnings
 
 from mpi4py import MPI
@@ -25,18 +25,6 @@ DECK = "DIMENS\n3 2 2 /\nPERMX\n1 2 3 4 5 6 6*7 /\nCOPY\nPERMX PERMY /\nPERMX PE
 KX = np.array([1, 2, 3, 4, 5, 6] + 6 * [7.0]).reshape(2, 2, 3)
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, shape=None, name="k.txt", **options):
-        if isinstance(content, np.ndarray):
-            np.save(buffer := io.BytesIO(), content)
-            content = buffer.getvalue()
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_permeability(tmp_path / name, shape, **options)
-
-    return read
-
-
 @pytest.mark.parametrize("shape", [None, (3, 2)])
 @pytest.mark.parametrize(
     "content",
@@ -56,7 +44,7 @@ def read(tmp_path):
         EUROPEAN.replace(";", " "),
         EUROPEAN.replace("1200", "1.200"),
         EUROPEAN.replace("1200", "1\xa0200"),
-        f"sep=;\nPerméabilité, couche 36;;\n;;\n{EUROPEAN};;\n".encode("cp1252"),
+        f"sep=;\nPerméabilité, couche A;;\n;;\n{EUROPEAN};;\n".encode("cp1252"),
         "Permeability kx (mD)\n# 2 rows; 3 columns\n" + CSV.replace(",", " ") + "# end",
         '"0,5","1200,25","3"\n"4e-3","50","6,125"\n',
         ",0,1,2\n0,0.5,1200.25,3\n1,4e-3,50,6.125\n",
@@ -102,7 +90,6 @@ def test_a_permeability_for_each_axis(read):
         ("1\n2\n3\n4\n", None, "4 values do not tell"),
         ("1 2 3 4 5 6\n" * 2000, None, "12000 values.*3366000"),
         ("1.5 2\n3 4\n5 6\n7 8\n", (2, 2), "head the columns kx, ky"),
-        ("x,y,k\n0,0,5\n1,0,6\n", None, "list points"),
         ("kx,ky\n1.5,2\n3,4\n", None, "Give the shape"),
         (FIELD, (2, 3), "transposed"),
         (FIELD, (2, 2), "has 6 values.*needs 4"),
@@ -160,11 +147,11 @@ def test_operations_apply_in_order_and_in_their_boxes(read, tmp_path):
     assert_array_equal(grid.active, kx != 8)
 
 
-def corner_points(tilt=0.0, throw=0.0):
+def corner_points():
     """Cells of sizes (1, 2, 3) x (4, 5) x (6, 7), turned and far from the origin."""
     xy = (np.array([0, 1, 3, 6]) - 1j * np.array([[0], [4], [9]])).ravel() * np.exp(0.5j) + 7e6
-    coord = [(p.real, p.imag, 0, p.real + tilt, p.imag, 99) for p in xy]
-    zcorn = f"24*50 24*56 24*56 23*63 {63 + throw}"
+    coord = [(p.real, p.imag, 0, p.real, p.imag, 99) for p in xy]
+    zcorn = "24*50 24*56 24*56 24*63"
     return f"COORD\n{' '.join(map(str, np.ravel(coord)))} /\nZCORN\n{zcorn} /\n"
 
 
@@ -184,17 +171,14 @@ def test_cell_sizes(read, geometry):
 @pytest.mark.parametrize(
     "extra, ignore",
     [
-        ("MULTZ\n11*1 0.5 /\n", ["MULTZ"]),
-        ("EQUALS\nNTG 0.5 /\n/\n", ["NTG"]),
+        ("MULTZ\n0.5 11*1 /\n", ["MULTZ"]),
+        ("EQUALS\nPERMXY 0.5 /\n/\n", ["PERMXY"]),
+        ("NNC\n1 1 1 3 2 2 5 /\n/\n", ["NNC"]),
         ("EDIT\nMULTIPLY\nTRANX 0.5 /\n/\n", ["TRANX"]),
         ("MULTFLT\n'F1' 0 /\n/\n", ["MULTFLT"]),
         ("MULTIREG\nPERMX 2 1 /\n/\n", ["MULTIREG"]),
         ("SCHEDULE\nMULTX\n12*2 /\n", ["MULTX"]),
         ("CARFIN\n'A' 6*1 3*2 /\nEQUALS\nPERMX 9 /\n/\nENDFIN\n", ["CARFIN"]),
-        ("DZ\n11*1 2 /\n", ["DZ"]),
-        ("TOPS\n5*1 2 /\n", ["TOPS"]),
-        (corner_points(tilt=1), ["COORD", "ZCORN"]),
-        (corner_points(throw=1), ["COORD", "ZCORN"]),
     ],
     ids=lambda value: str(value)[:12],
 )
@@ -203,6 +187,18 @@ def test_what_would_change_the_answer_must_be_ignored_by_name(read, extra, ignor
         read(DECK + extra)
     assert f"ignore={ignore}" in str(error.value)
     assert_array_equal(read(DECK + extra, ignore=ignore).kx, KX)
+
+
+@pytest.mark.parametrize(
+    "extra, ignore",
+    [("DZ\n11*1 2 /\n", ["DZ"]), (corner_points().split("ZCORN")[0], ["COORD"])],
+    ids=["DZ", "COORD"],
+)
+def test_ignoring_geometry_is_told(read, extra, ignore):
+    with pytest.raises(ValueError, match=re.escape(f"ignore={ignore}")):
+        read(DECK + extra)
+    with pytest.warns(UserWarning, match="changes the geometry"):
+        assert_array_equal(read(DECK + extra, ignore=ignore).kx, KX)
 
 
 @pytest.mark.parametrize(
@@ -223,7 +219,7 @@ def test_what_a_deck_leaves_open_is_told(read, text, active, message):
     [
         (DECK.replace("6*7", "5*7"), "line 3, PERMX: there are 11 values, but the grid needs 12"),
         (DECK.replace("6*7", "999999999999*7"), "1000000000005 values"),
-        (DECK.replace("6*7", "6*"), "missing in 6 of 12"),
+        (DECK.replace("1 2 3", "3*"), "missing in 3 of 12"),
         (DECK.replace("6*7", "-6*7"), r"count\*value"),
         (DECK.replace("7 /", "7"), "'COPY' is not a number"),
         (DECK.replace("1 2 3", "1,2 3"), "comma"),
@@ -353,9 +349,9 @@ def test_published_decks(name, shape, means, inactive):
 
 def test_a_published_deck_that_is_not_cartesian():
     path = data_file("grdecl/pygrdecl_Cart2D_Fault.GRDECL")
-    with warnings.catch_warnings(action="ignore"), pytest.raises(ValueError, match="not Cartesian"):
-        read_permeability(path)
-    grid = read_permeability(path, ignore=["DZ", "TOPS", "PORO"])
+    with warnings.catch_warnings(action="ignore"):
+        assert read_permeability(path).corners is not None
+        grid = read_permeability(path, ignore=["DZ", "TOPS", "PORO"])
     assert_allclose([grid.kx.mean(), grid.ky.mean(), grid.kz.mean()], [269.75, 219.76, 0.4675])
 
 

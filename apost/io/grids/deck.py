@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Container
+from collections.abc import Container, Iterator
 
 import numpy as np
 
-from apost.io.reading import numbers
+from apost.io.reading import is_number, numbers
 from apost.parallel import Array
 
 _QUOTED = r"""'[^'\n]*'|"[^"\n]*\""""
@@ -46,6 +46,12 @@ class Deck:
         self._start, self._position = start, match.end() if match else start
         return match[1].upper() if match else None
 
+    def skip_remark(self, known: Container[str]) -> None:
+        """Move past words that follow a keyword on its line, unless they are its data."""
+        remark = re.compile(r"[ \t]+([^\s\d'\"/.+*-][^\s,]*).*").match(self._text, self._position)
+        if remark and remark[1].upper() not in known and not is_number(remark[1]):
+            self._position = remark.end()
+
     def skip_to(self, word: str) -> None:
         """Move past the line of the next `word`, which must come."""
         match = re.compile(rf"(?mi)^[ \t]*{word}\b.*").search(self._text, self._position)
@@ -74,6 +80,10 @@ class Deck:
             count, value = (int(repeat[1]), repeat[2]) if repeat else (1, word)
             items += [value.strip("'\"").strip() or None] * count
         return items
+
+    def records(self) -> Iterator[list[str | None]]:
+        """The items of each record, up to an empty one."""
+        return iter(self.items, [])
 
     def array(self, *sizes: int) -> Array:
         """A record of numbers that has one of the sizes, with NaN for defaults."""

@@ -19,12 +19,24 @@ _COMMENT = re.compile(r"""(?m)(?:^[ \t]*"?|(?<=[^\s;,])[ ]+)#(?![A-Z/0]+[!?]|N/A
 
 
 class Table(NamedTuple):
-    """The lines above the numbers, the numbers, and where and how long their lines are."""
+    """The numbers of a text, and how they were laid out."""
 
-    titles: list[list[str]]
+    titles: list[list[str]]  # The fields of the lines above the numbers.
     values: Array
-    lines: Array
-    widths: Array
+    lines: Array  # The number of each line that has values,
+    widths: Array  # and how many it has.
+    delimiter: str | None = None  # None is white space.
+
+    def rectangle(self) -> Array:
+        """The values with a row for each line; these must be equally long."""
+        lines, widths = self.lines, self.widths
+        usual = np.argmax(widths == np.bincount(widths).argmax())
+        if (odd := widths != widths[usual]).any():
+            raise ValueError(
+                f"line {lines[odd][0]} has {widths[odd][0]} values, but line {lines[usual]} has "
+                f"{widths[usual]}. Mend it, or give the shape if the lines are not its rows."
+            )
+        return self.values.reshape(len(widths), -1)
 
 
 def parse(text: str, decimal: str | None, counts: tuple[int, ...]) -> Table:
@@ -39,7 +51,8 @@ def parse(text: str, decimal: str | None, counts: tuple[int, ...]) -> Table:
     titles = _take_titles(rows)
     _take_margins(rows)
     widths = np.array([len(row) for row in rows.values()])
-    return Table(titles, _values(rows, delimiter, decimal), np.array(list(rows)), widths)
+    values = _values(rows, delimiter, decimal)
+    return Table(titles, values, np.array(list(rows)), widths, delimiter)
 
 
 def _plain(text: str) -> Table | None:

@@ -1,4 +1,4 @@
-"""Permeability on a Cartesian grid."""
+"""Permeability on a Cartesian or corner-point grid."""
 
 from __future__ import annotations
 
@@ -10,14 +10,18 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 from scipy import ndimage
+from ufl.core.expr import Expr
 
-from apost.io.grids.lattice import SIDES, first_cell, lattice_mesh, per_axis, side_tags
-from apost.io.meshes.tagged import Groups, TaggedMesh
+from apost.io.grids import cornerpoint
+from apost.io.grids.lattice import SIDES, first_cell, lattice_mesh, per_axis
+from apost.io.meshes.tagged import Groups, TaggedMesh, cellwise, tag
 from apost.io.reading import note
-from apost.parallel import Array
+from apost.parallel import Array, anywhere
+
+_FLAT = "To flatten the grid, read it with ignore=['COORD', 'ZCORN', 'TOPS', 'DEPTHZ', 'DZ']."
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,14 +32,15 @@ class GridMesh(TaggedMesh):
     ``xmax`` (2), ``ymin`` (3), ``ymax`` (4), ``zmin`` (5) and ``zmax`` (6).
 
     Attributes:
-        K: A DG0 Function if the grid is isotropic, else the diagonal UFL matrix of a DG0 vector.
+        K: A DG0 Function if the grid is isotropic. Otherwise the diagonal UFL matrix of a DG0
+            vector, or on a corner-point grid a DG0 matrix whose axes follow the layers.
     """
 
-    K: Any
+    K: Expr
 
 
 class Grid:
-    """Permeability in the cells of a Cartesian grid in two or three dimensions.
+    """Permeability in the cells of a logically Cartesian grid in two or three dimensions.
 
     Arrays are laid out as files are, with x running fastest: ``kx[j, i]`` or ``kx[k, j, i]``.
     All else that is given per axis is in the order x, y, z. Every rank holds the whole grid.
@@ -46,12 +51,20 @@ class Grid:
         kz: The permeability along z, in three dimensions; by default `kx`.
         active: False for the cells that are not in the domain; their values may be anything.
         cell_size: For each axis, one width or the width of each cell along it.
+        origin: The grid's first corner. Without it, any grid's or box's mesh starts at 0.
+        corners: In place of both, each cell's corners: shape (nz, ny, nx, 8, 3), x running
+            fastest. Faces on which two cells do not agree are walls.
+        multipliers: For each axis an array like `kx`: the factor on the transmissibility between
+            each cell and the next. 0 is a wall.
+        depth: Whether the last axis points down, as pictures need to know; by default in 3D.
+        source: What the grid was read from, in words.
 
     Attributes:
         shape: The number of cells along x, y and z: the reverse of ``kx.shape``.
         kx: The permeability along x; likewise `ky`, and `kz`, which is None in two dimensions.
-        active: The cells of the domain: not switched off, and permeable along every axis.
+        active: The cells of the domain: switched on, permeable along every axis, and not flat.
         cell_size: For each axis the cells' widths, or None where they are not known.
+        origin, corners, multipliers, depth, source: As given.
     """
 
     def __init__(
@@ -62,19 +75,31 @@ class Grid:
         *,
         active: ArrayLike | None = None,
         cell_size: Sequence[ArrayLike | None] | None = None,
+        origin: ArrayLike | None = None,
+        corners: ArrayLike | None = None,
+        multipliers: ArrayLike | None = None,
+        depth: bool | None = None,
+        source: str = "arrays",
     ) -> None:
-        self.kx = _field("kx", kx)
+        self.kx, self.source = _field("kx", kx), source
         layout, dim = self.kx.shape, self.kx.ndim
         if dim not in (2, 3) or 0 in layout:
             raise ValueError(f"kx has shape {layout}. Give an array (ny, nx) or (nz, ny, nx).")
-        if dim == 2 and kz is not None:
-            raise ValueError("A grid in two dimensions has no kz. Leave it out.")
+        if dim == 2 and (kz is not None or corners is not None):
+            raise ValueError("A grid in two dimensions has no kz and no corners. Leave them out.")
         self.shape: tuple[int, ...] = layout[::-1]
         self.ky = self.kx if ky is None else _field("ky", ky, layout)
         self.kz = None if dim == 2 else self.kx if kz is None else _field("kz", kz, layout)
         self.cell_size = per_axis(cell_size, self.shape)
+        self.depth = dim == 3 if depth is None else depth
+        self.origin = _finite("origin", origin, (dim,))
+        self.corners = _finite("corners", corners, (*layout, 8, 3))
+        self.multipliers = _finite("multipliers", multipliers, (dim, *layout))
         self._k = [k for k in (self.kx, self.ky, self.kz) if k is not None]
         self._on = np.ones(layout, bool) if active is None else _field("active", active, layout) > 0
+        if self.corners is not None:
+            slack = cornerpoint.tolerance(self.corners, self._on)
+            self._on &= (np.abs(cornerpoint.thickness(self.corners)) > slack).any(axis=-1)
         for axis, k in zip("xyz", self._k, strict=False):
             if (bad := self._on & ~(np.isfinite(k) & (k >= 0))).any():
                 raise ValueError(
@@ -87,6 +112,25 @@ class Grid:
     def __repr__(self) -> str:
         return f"<Grid of {' x '.join(map(str, self.shape))} cells, {self.active.sum()} active>"
 
+    def __str__(self) -> str:
+        """The format, the shape, the cell size, the active cells and the range of K."""
+        sizes = " x ".join("1 (not given)" if h is None else _span(h) for h in self.cell_size)
+        if all(h is None for h in self.cell_size):
+            sizes = "size 1 (none is given)"
+        cells = f"cells of {sizes}" if self.corners is None else "corner-point cells"
+        k = [_span(k[self.active]) for k in self._k]
+        ranges = ", ".join(f"k{axis} {span}" for axis, span in zip("xyz", k, strict=False))
+        return (
+            f"{self.source}; {' x '.join(map(str, self.shape))} {cells}, "
+            f"{self.active.sum():,} active; {f'K {k[0]}' if self._isotropic else ranges}"
+        )
+
+    def replace(self, *k: ArrayLike, **changes: Any) -> Grid:
+        """A grid that differs from this one in these arguments of the constructor."""
+        names = ("cell_size", "origin", "corners", "multipliers", "depth", "source")
+        kept: dict[str, Any] = {"active": self._on} | {name: getattr(self, name) for name in names}
+        return Grid(*(k or self._k), **kept | changes)
+
     def layer(self, number: int, *, axis: str = "z") -> Grid:
         """The layer with this number, counted from 1, as a grid in two dimensions.
 
@@ -96,13 +140,21 @@ class Grid:
             raise ValueError("This grid has two dimensions, and so no layers. Use it as it is.")
         if axis not in ("x", "y", "z"):
             raise ValueError(f"axis is {axis!r}. Give 'x', 'y' or 'z'.")
+        if self.corners is not None:
+            raise ValueError(
+                f"A corner-point layer is not plane. Take a box one cell thick. {_FLAT}"
+            )
         across = "xyz".index(axis)
         index = self._range(across, (number, number)).start
         kept = [a for a in range(3) if a != across]
-        return Grid(
+        factors = self.multipliers
+        return self.replace(
             *(self._k[a].take(index, 2 - across) for a in kept),
             active=self._on.take(index, 2 - across),
             cell_size=[self.cell_size[a] for a in kept],
+            origin=None if self.origin is None else self.origin[kept],
+            depth=self.depth and axis != "z",
+            multipliers=None if factors is None else factors[kept].take(index, 3 - across),
         )
 
     def box(
@@ -119,13 +171,21 @@ class Grid:
         cuts = [self._range(axis, ends) for axis, ends in enumerate((x, y, z)[:dim])]
         cells = tuple(cuts[::-1])
         sizes = [h if h is None else h[cut] for h, cut in zip(self.cell_size, cuts, strict=True)]
-        return Grid(*(k[cells] for k in self._k), active=self._on[cells], cell_size=sizes)
+        origin = [line[cut.start] for line, cut in zip(self._lines(), cuts, strict=True)]
+        return self.replace(
+            *(k[cells] for k in self._k),
+            active=self._on[cells],
+            cell_size=sizes,
+            origin=None if self.origin is None else origin,
+            corners=None if self.corners is None else self.corners[cells],
+            multipliers=None if self.multipliers is None else self.multipliers[:, *cells],
+        )
 
     def without_islands(self, *sides: str) -> Grid:
         """The connected parts that reach one of the sides, or else the part with most cells.
 
-        Cells are connected through faces, not through corners or edges. A warning says how many
-        cells are switched off.
+        Cells are connected through open faces, not through corners or edges. A warning says how
+        many cells are switched off.
 
         Args:
             sides: Names such as ``"xmin"``: usually the sides where the potential is given.
@@ -133,50 +193,101 @@ class Grid:
         known = SIDES[: 2 * len(self.shape)]
         if unknown := [side for side in sides if side not in known]:
             raise ValueError(f"{unknown[0]!r} is not a side. The sides are {', '.join(known)}.")
-        parts, _ = ndimage.label(self.active)
-        if sides:
-            kept = np.concatenate([_on_side(parts, side).ravel() for side in sides])
-        else:
-            kept = np.bincount(parts[self.active], minlength=1).argmax(keepdims=True)
+        parts = self._parts()
+        reach = [cornerpoint.on_side(self.corners, self.active, SIDES.index(s)) for s in sides]
+        kept = parts[np.any(reach, axis=0)] if sides else _most_frequent(parts[self.active])
+        if sides and not np.any(reach) and self.active.any():
+            raise ValueError(
+                f"The sides {', '.join(sides)} touch no active cell. Crop the grid to its active "
+                "cells with a box."
+            )
         islands = self.active & ~np.isin(parts, kept)
         if islands.any():
             note(f"Cut-off islands leave the domain: {_describe(islands)}.")
-        return Grid(*self._k, active=self._on & ~islands, cell_size=self.cell_size)
+        return self.replace(active=self._on & ~islands)
 
     def create_mesh(
         self, comm: MPI.Comm = MPI.COMM_WORLD, *, cell_size: Sequence[ArrayLike] | None = None
     ) -> GridMesh:
         """The active cells as quadrilaterals or hexahedra, with K. Collective.
 
-        The grid's first corner is at the origin. A warning reports islands, which stay in the
-        mesh (see `without_islands`).
+        If some cells are pinched, all are split into tetrahedra, with a warning. A warning also
+        reports islands, which stay in the mesh (see `without_islands`).
 
         Args:
             comm: The ranks that share the mesh. Each must hold the same grid.
             cell_size: Replaces the grid's own. If neither is known, cells have size 1.
         """
-        sizes = self.cell_size if cell_size is None else per_axis(cell_size, self.shape)
-        unknown = [axis for axis, h in zip("xyz", sizes, strict=False) if h is None]
-        if 0 < len(unknown) < len(sizes):
-            raise ValueError(f"The cell size along {unknown[0]} is not known. Give cell_size.")
+        if cell_size is not None:
+            if self.corners is not None:
+                raise ValueError(f"A corner-point grid has its own cell sizes. {_FLAT}")
+            return self.replace(cell_size=cell_size).create_mesh(comm)
         self._check_domain()
-        widths = [np.ones(n) if h is None else h for h, n in zip(sizes, self.shape, strict=True)]
-        mesh, cells = lattice_mesh(comm, self.active, widths)
-
-        isotropic = not any((k != self.kx)[self.active].any() for k in self._k[1:])
-        space = fem.functionspace(mesh, ("DG", 0) if isotropic else ("DG", 0, (len(sizes),)))
-        K = fem.Function(space, name="K")
-        values = np.stack([k[cells] for k in self._k[: 1 if isotropic else None]], axis=1)
-        K.x.array.reshape(values.shape)[space.dofmap.list[:, 0]] = values
+        dim, original = len(self.shape), None
+        if self._plain:
+            mesh, cells, sides = lattice_mesh(comm, self.active, self._lines())
+        else:
+            faces = cornerpoint.inner_faces(self.active, self.corners, self.multipliers)
+            if partial := sum(np.count_nonzero(~np.isin(f.multiplier, (0, 1))) for f in faces):
+                raise ValueError(f"{partial} faces have a multiplier other than 0 or 1.")
+            mesh, cells, sides = cornerpoint.corner_mesh(comm, self.active, self._corners(), faces)
+        if mesh.topology.cell_name() == "tetrahedron":
+            original = tag(mesh, dim, cells)
+            note(
+                f"Some cells are pinched or bent, so the {self.active.sum()} active cells are "
+                f"split into {mesh.topology.index_map(dim).size_global} tetrahedra."
+            )
         groups: Groups = {
-            side: number
-            for number, side in enumerate(SIDES[: 2 * len(sizes)], start=1)
-            if _on_side(self.active, side).any()
+            side: number for number, side in enumerate(SIDES, 1) if anywhere(comm, sides == number)
         }
-        tags = side_tags(mesh, cells, self.shape)
-        return GridMesh(mesh, None, tags, {}, groups, K if isotropic else ufl.diag(K))
+        tags, K = tag(mesh, dim - 1, sides), self._permeability(mesh, cells)
+        return GridMesh(mesh, None, tags, {}, groups, K, original_cells=original, summary=str(self))
+
+    @property
+    def _plain(self) -> bool:
+        return self.corners is None and self.multipliers is None
+
+    @property
+    def _isotropic(self) -> bool:
+        return not any((k != self.kx)[self.active].any() for k in self._k[1:])
+
+    def _lines(self) -> list[Array]:
+        """The coordinates of the grid's planes along each axis."""
+        origin = np.zeros(len(self.shape)) if self.origin is None else self.origin
+        return [
+            start + np.append(0, np.cumsum(np.ones(n) if h is None else h))
+            for start, h, n in zip(origin, self.cell_size, self.shape, strict=True)
+        ]
+
+    def _corners(self) -> Array:
+        if self.corners is not None:
+            return self.corners
+        nodes = np.stack(np.meshgrid(*self._lines()[::-1], indexing="ij")[::-1], axis=-1)
+        return cornerpoint.around_cells(nodes)
+
+    def _permeability(self, mesh: Mesh, cells: Array) -> Expr:
+        """K in the cells with these flat indices."""
+        k = np.stack([k.flat[cells] for k in self._k], axis=1)
+        if self._isotropic:
+            return cellwise(mesh, k[:, 0], "K")
+        if self.corners is None:
+            return ufl.diag(cellwise(mesh, k, "K"))
+        axes = cornerpoint.bedding(self.corners.reshape(-1, 8, 3)[cells])
+        K = axes.mT @ (k[..., None] * axes)
+        return cellwise(mesh, (K + K.mT) / 2, "K")
+
+    def _parts(self) -> Array:
+        """A number for each cell, which the active cells of one connected part share."""
+        if self._plain:
+            return ndimage.label(self.active)[0]
+        faces = cornerpoint.inner_faces(self.active, self.corners, self.multipliers)
+        links = [np.stack([f.first, f.second])[:, f.matching & (f.multiplier > 0)] for f in faces]
+        return cornerpoint.label(self.kx.size, *np.hstack(links)).reshape(self.kx.shape)
 
     def _check_domain(self) -> None:
+        unknown = [axis for axis, h in zip("xyz", self.cell_size, strict=False) if h is None]
+        if 0 < len(unknown) < len(self.shape):
+            raise ValueError(f"The cell size along {unknown[0]} is not known. Give cell_size.")
         if not self.active.any():
             raise ValueError("The grid has no cell that is active and permeable along every axis.")
         if (partly := self._on & ~self.active & np.any(self._k, axis=0)).any():
@@ -184,13 +295,12 @@ class Grid:
                 f"Cells whose permeability is zero along some axes only leave the domain: "
                 f"{_describe(partly)}. To keep their flow, give a small positive value."
             )
-        parts, count = ndimage.label(self.active)
-        if count > 1:
-            islands = self.active & (parts != np.bincount(parts[self.active]).argmax())
+        parts = self._parts()
+        if (islands := self.active & (parts != _most_frequent(parts[self.active]))).any():
             note(
-                f"The active cells form {count} parts that share no face. Islands cut off from the "
-                f"largest: {_describe(islands)}. Each part needs a Dirichlet boundary; "
-                "Grid.without_islands drops the others."
+                f"The active cells form {len(np.unique(parts[self.active]))} parts that share no "
+                f"face. Islands cut off from the largest: {_describe(islands)}. Each part needs a "
+                "Dirichlet boundary; Grid.without_islands drops the others."
             )
 
     def _range(self, axis: int, ends: Sequence[int] | None) -> slice:
@@ -212,15 +322,26 @@ def _field(name: str, values: ArrayLike, layout: tuple[int, ...] | None = None) 
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{name} holds values of type {array.dtype}. Give real numbers.")
     if layout not in (None, array.shape):
-        raise ValueError(f"{name} has shape {array.shape} and kx has {layout}. They must agree.")
+        raise ValueError(f"{name} has shape {array.shape}, but must agree with kx: {layout}.")
     field = np.asarray(np.ma.filled(array.astype(float), np.nan))
     field.flags.writeable = False
     return field
 
 
-def _on_side(array: Array, side: str) -> Array:
-    axis, end = divmod(SIDES.index(side), 2)
-    return array.take(-end, axis=-1 - axis)
+def _finite(name: str, values: ArrayLike | None, layout: tuple[int, ...]) -> Array | None:
+    array = None if values is None else _field(name, values, layout)
+    if array is not None and not np.isfinite(array).all():
+        raise ValueError(f"{name} has values that are infinite or missing.")
+    return array
+
+
+def _most_frequent(labels: Array) -> int:
+    return int(np.bincount(labels, minlength=1).argmax())
+
+
+def _span(values: Array) -> str:
+    ends = [f"{end:.6g}" for end in ((values.min(), values.max()) if values.size else (0,))]
+    return " to ".join(dict.fromkeys(ends))
 
 
 def _describe(cells: Array) -> str:

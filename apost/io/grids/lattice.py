@@ -5,16 +5,19 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import cache
 from math import prod
-from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx.mesh import Mesh, MeshTags
+from dolfinx.mesh import Mesh
+from numpy.typing import ArrayLike
 from scipy import ndimage
 
-from apost.io.meshes.tagged import UNTAGGED, distribute, tag
+from apost.io.meshes.tagged import UNTAGGED, distribute
 from apost.parallel import Array
+
+#: The number of cells along x, y and perhaps z.
+Shape = tuple[int, ...]
 
 SIDES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
 MAX_CELLS = 10**8
@@ -22,7 +25,7 @@ MAX_CELLS = 10**8
 _FACING = {2: (2, 0, 1, 3), 3: (4, 2, 0, 1, 3, 5)}
 
 
-def checked_shape(shape: Any) -> tuple[int, ...]:
+def checked_shape(shape: Sequence[int]) -> Shape:
     """The cell counts along x, y and perhaps z."""
     counts = np.asarray(shape)
     if counts.shape not in ((2,), (3,)) or counts.dtype.kind not in "iu" or counts.min() < 1:
@@ -38,7 +41,9 @@ def first_cell(mask: Array) -> str:
     return f"cell {tuple(int(i) + 1 for i in index)} (x first, counted from 1)"
 
 
-def per_axis(cell_size: Any, shape: tuple[int, ...]) -> tuple[Array | None, ...]:
+def per_axis(
+    cell_size: Sequence[ArrayLike | None] | None, shape: Shape
+) -> tuple[Array | None, ...]:
     """For each axis the width of each cell along it, or None."""
     if cell_size is None:
         return (None,) * len(shape)
@@ -56,9 +61,11 @@ def per_axis(cell_size: Any, shape: tuple[int, ...]) -> tuple[Array | None, ...]
 
 
 def lattice_mesh(
-    comm: MPI.Comm, active: Array, widths: Sequence[Array]
-) -> tuple[Mesh, tuple[Array, ...]]:
-    """The mesh, and the array index of each local cell. Collective.
+    comm: MPI.Comm, active: Array, lines: Sequence[Array]
+) -> tuple[Mesh, Array, Array]:
+    """The mesh between these grid lines, each local cell's flat index, and its facets' sides.
+
+    Collective. A facet's side is its position in `SIDES`, counted from 1, or `UNTAGGED`.
 
     Each rank makes its share of the cells. Cells around a grid point share a vertex only if they
     are joined by faces there: a continuous function must not leak through a corner.
@@ -82,12 +89,17 @@ def lattice_mesh(
     # Seen from its corner number c, a cell lies in the opposite direction.
     vertices = last[node] - _parts(dim)[pattern[node], np.arange(2**dim)[::-1]]
     mine = np.array_split(np.repeat(np.arange(len(copies)), copies), comm.size)[comm.rank]
-    lines = [np.concatenate([[0], np.cumsum(h)]) for h in widths]
     points = [x[i] for x, i in zip(lines, np.unravel_index(mine, nodes)[::-1], strict=True)]
 
     cell_type = "quadrilateral" if dim == 2 else "hexahedron"
     mesh = distribute(comm, cell_type, vertices, np.stack(points, axis=1))
-    return mesh, np.unravel_index(cells[mesh.topology.original_cell_index], active.shape)
+    cells = cells[mesh.topology.original_cell_index]
+    index = np.unravel_index(cells, active.shape)
+    sides = np.full((len(cells), 2 * dim), UNTAGGED, np.int32)
+    for facet, side in enumerate(_FACING[dim]):
+        axis, end = divmod(side, 2)
+        sides[index[-1 - axis] == end * (active.shape[-1 - axis] - 1), facet] = side + 1
+    return mesh, cells, sides
 
 
 @cache
@@ -95,12 +107,3 @@ def _parts(dim: int) -> Array:
     """For each bit pattern of active cells around a point, each cell's part, counted from 1."""
     patterns = np.arange(2**2**dim)[:, None] >> np.arange(2**dim) & 1
     return np.array([ndimage.label(p.reshape((2,) * dim))[0].ravel() for p in patterns], np.int8)
-
-
-def side_tags(mesh: Mesh, cells: tuple[Array, ...], shape: tuple[int, ...]) -> MeshTags:
-    """Tag the facets on each of the `SIDES` with its position, counted from 1. Collective."""
-    values = np.full((len(cells[0]), 2 * len(shape)), UNTAGGED, np.int32)
-    for facet, side in enumerate(_FACING[len(shape)]):
-        axis, end = divmod(side, 2)
-        values[cells[-1 - axis] == end * (shape[axis] - 1), facet] = side + 1
-    return tag(mesh, len(shape) - 1, values)

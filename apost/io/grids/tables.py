@@ -1,4 +1,7 @@
-"""How the numbers of a table lie on a grid."""
+"""How the numbers of a table lie on a grid: as its rows, as a list, or in named columns.
+
+Every line and every column is either read, or reported, or a reason to refuse the file.
+"""
 
 from __future__ import annotations
 
@@ -7,95 +10,116 @@ from math import prod
 
 import numpy as np
 
-from apost.io.grids.delimited import parse
+from apost.io.grids import columns
+from apost.io.grids.delimited import Table, parse
 from apost.io.grids.grid import Grid
+from apost.io.grids.lattice import Shape
 from apost.io.reading import note
 from apost.parallel import Array
 
 _SPE10 = (60, 220, 85)
-_COMPONENT = re.compile(r"(?:k|perm|permeability)[ _]?(x+|y+|z+)?(?: *[(\[].*)?", re.I)
-_COORDINATE = re.compile(r"[xyzij](?: *[(\[].*)?", re.I)
+#: Words in a title that say that the values are not to be taken as they stand.
+_SETTING = re.compile(
+    r"\b(?:factor|multiplier|scale|no_?data\w*|missing|null|cell_?size|d[xyz]|n(?:cols|rows))\W*\d"
+    r"|\b(?:log|ln)(?:10)?[ _(]*(?:k|perm|cond|hydr)",
+    re.I,
+)
+_SENTENCE = re.compile(r"(?i)\b(?:in|of|for|the|from|per|with|at|by|and)\b")
 
 
 def read_table(
-    text: str, shape: tuple[int, ...] | None, decimal: str | None, *, stream: bool
+    text: str, shape: Shape | None, decimal: str | None, column: str | None, *, stream: bool
 ) -> Grid:
     """The grid in a table. In a `stream`, the length of the lines says nothing about the shape."""
     counts = (prod(shape), len(shape) * prod(shape)) if shape else ()
-    titles, values, lines, widths = parse(text, decimal, counts or (3 * prod(_SPE10),) * stream)
-    if names := _headings(titles, widths[0]):
-        return _from_columns(_rectangle(values, lines, widths), names, shape)
+    table = parse(text, decimal, counts or (3 * prod(_SPE10),) * stream)
+    width = table.widths[0]
+    rows_fit = shape is not None and (width, len(table.widths)) == (shape[0], prod(shape[1:]))
+    names = _headings(table, rows_fit, column) or _commented_headings(text, width)
+    if not names and not rows_fit and (table.widths == width).all():
+        names = columns.guess_headings(table.rectangle(), shape)
+    if names:
+        return columns.from_columns(table.rectangle(), names, shape, column, "a list")
+    if column is not None:
+        raise ValueError(f"column is {column!r}, but the table has no headings.")
     if shape is None:
         # Many short lines are a list of values, not the rows of a grid.
-        stream = stream or (len(widths) > 1000 and widths[0] <= 10)
-        if not stream and min((table := _rectangle(values, lines, widths)).shape) > 1:
-            _check_labels(table)
-            return Grid(table)
-        if len(values) != 3 * prod(_SPE10):
+        stream = stream or (len(table.widths) > 1000 and width <= 10)
+        if not stream and min((rows := table.rectangle()).shape) > 1:
+            _note_doubts(rows)
+            return Grid(rows, source="a table, first row at y = 0")
+        if len(table.values) != 3 * prod(_SPE10):
             raise ValueError(
-                f"the file's {len(values)} values do not tell the grid's shape (SPE10's "
+                f"the file's {len(table.values)} values do not tell the grid's shape (SPE10's "
                 f"spe_perm.dat has {3 * prod(_SPE10)}). Give the shape: the cells along each axis."
             )
-    return _from_stream(values, widths, shape or _SPE10)
+    return Grid(*arrange(table, shape or _SPE10), source="values in order, x fastest")
 
 
-def _headings(titles: list[list[str]], width: int) -> list[str]:
+def _headings(table: Table, rows_fit: bool, column: str | None) -> list[str]:
     """The names of the columns, if a title shows that a line is a cell and not a row of cells."""
-    for title in titles:
+    found: list[str] = []
+    width = table.widths[0]
+    for title in table.titles:
+        line = " ".join(title).strip()
         names = [name for name in title if name and name[0] not in "([#%"]
-        coordinates = sum(bool(_COORDINATE.fullmatch(name)) for name in names)
-        components = [match[1] for match in map(_COMPONENT.fullmatch, names) if match]
-        if len(names) < 2 or len(names) not in (width, coordinates + sum(map(bool, components))):
+        known = [name for name in names if columns.role(name) or name == column]
+        if found and len(names) == width and not known:  # their units
             continue
-        if coordinates > 1:
-            raise ValueError(
-                f"the columns {', '.join(names)} list points. Save the permeability alone: as a "
-                "table with a row for each y, or in the order of the cells with x running fastest."
-            )
-        if components and len(names) != width:
+        if len(names) == width > 1 and not found:
+            if columns.are_labels(names) or (not table.delimiter and _SENTENCE.search(line)):
+                continue
+            if not rows_fit or len(known) > 1 or column in names:
+                found = names
+                continue
+        elif len(names) == len(known) and len(set(map(columns.role, names)) - {"K"}) > 1:
             raise ValueError(f"there are {len(names)} headings, but {width} columns of values.")
-        if components:
-            return names
-    return []
+        if _SETTING.search(line):
+            raise ValueError(
+                f"the line {line[:60]!r} above the values may change their meaning, and is not "
+                "understood. Apply it to the values, and delete it or put # before it."
+            )
+        if re.search(r"(?<![\w.])\d", line):
+            note(f"the line {line[:60]!r} is taken for a title. Put # before it if it is one.")
+    return found
 
 
-def _rectangle(values: Array, lines: Array, widths: Array) -> Array:
-    usual = np.argmax(widths == np.bincount(widths).argmax())
-    if (odd := widths != widths[usual]).any():
-        raise ValueError(
-            f"line {lines[odd][0]} has {widths[odd][0]} values, but line {lines[usual]} has "
-            f"{widths[usual]}. Mend it, or give the shape if the lines are not rows of the grid."
-        )
-    return values.reshape(len(widths), -1)
+def _commented_headings(text: str, width: int) -> list[str]:
+    """Headings in the last comment above the values, where `numpy.savetxt` puts them."""
+    comments = re.match(r"(?:\s*#(.*)\n)+", text)
+    names = re.findall(r"[^\s,;|#\"]+", comments[1]) if comments else []
+    known = [name for name in names if columns.role(name)]
+    return names if len(names) == width and len(known) > 1 else []
 
 
-def _check_labels(table: Array) -> None:
-    for name, labels in (("row", table[0]), ("column", table[:, 0])):
-        if len(labels) > 3 and labels[0] in (0, 1) and (np.diff(labels) == 1).all():
+def _note_doubts(rows: Array) -> None:
+    """Warn of what may be labels, coordinates or several properties, and is read as a grid."""
+    for name, (labels, second, *_) in (("row", rows), ("column", rows.T)):
+        counts = len(labels) > 3 and labels[0] in (0, 1) and (np.diff(labels) == 1).all()
+        if counts or (_evenly_spaced(labels[1:]) and not _evenly_spaced(second[1:])):
             note(
                 f"the first {name} counts from {labels[0]:g} to {labels[-1]:g}, and is read as "
                 "permeability. Delete it if it holds labels."
             )
+    height, width = rows.shape
+    if width <= 6 and height > 4 * width:
+        note(
+            f"the table is read as a grid of {width} x {height} cells. Confirm that by giving the "
+            f"shape; or, if a line is one cell, head the columns, as x, y, k."
+        )
 
 
-def _from_columns(table: Array, names: list[str], shape: tuple[int, ...] | None) -> Grid:
-    """A row for each cell, under headings such as kx, ky and kz."""
-    if shape is None or len(table) != prod(shape):
-        need = "Give the shape" if shape is None else f"The shape {shape} needs {prod(shape)}"
-        raise ValueError(f"the columns {', '.join(names)} list {len(table)} cells. {need}.")
-    axes = [(m[1] or "x")[0].lower() if m else "?" for m in map(_COMPONENT.fullmatch, names)]
-    if sorted(axes) != list("xyz"[: len(shape)]):
-        wanted = ", ".join(f"k{axis}" for axis in "xyz"[: len(shape)])
-        raise ValueError(f"the columns are {', '.join(names)}. Keep just {wanted}, or one alone.")
-    return Grid(*table.T[np.argsort(axes)].reshape(-1, *shape[::-1]))
+def _evenly_spaced(values: Array) -> bool:
+    steps = np.diff(values)
+    return len(steps) > 2 and steps[0] != 0 and np.allclose(steps, steps[0], rtol=1e-6, atol=0)
 
 
-def _from_stream(values: Array, widths: Array, shape: tuple[int, ...]) -> Grid:
-    """One value for each cell, or all of kx, then ky, then kz."""
-    dim, count = len(shape), prod(shape)
-    if len(values) not in (count, dim * count):
+def arrange(table: Table, shape: Shape) -> Array:
+    """One value for each cell, or all of kx, then ky, then kz: shape (1 or dim, ..., ny, nx)."""
+    dim, count, widths = len(shape), prod(shape), table.widths
+    if len(table.values) not in (count, dim * count):
         raise ValueError(
-            f"the file has {len(values)} values, but the shape {shape} needs {count}, "
+            f"the file has {len(table.values)} values, but the shape {shape} needs {count}, "
             f"or {dim * count} with a permeability for each axis."
         )
     if len(widths) == count > 1 and (widths == dim).all():
@@ -108,4 +132,4 @@ def _from_stream(values: Array, widths: Array, shape: tuple[int, ...]) -> Grid:
             f"the table has {shape[0]} rows of {shape[1]} values, and a row runs along x. "
             f"Give the shape {(shape[1], shape[0], *shape[2:])}, or transpose the table."
         )
-    return Grid(*values.reshape(-1, *shape[::-1]))
+    return table.values.reshape(-1, *shape[::-1])

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 
 from mpi4py import MPI
 
 import basix.ufl
 import numpy as np
+from dolfinx import fem
 from dolfinx.mesh import GhostMode, Mesh, MeshTags, create_cell_partitioner, create_mesh, meshtags
 
 from apost.io.reading import listing, note
@@ -28,6 +29,9 @@ class TaggedMesh:
         cell_groups: The tag of each group of cells, by name; a group without a name is listed
             under its number, as text. A group that others cut in pieces has a tuple of tags.
         facet_groups: The same for facets.
+        original_cells: If the file's cells were split, tags that tell from which one each cell
+            comes: they can be the subregions of `MHM`. Otherwise None.
+        summary: What was read, in a line.
     """
 
     mesh: Mesh
@@ -35,6 +39,9 @@ class TaggedMesh:
     facet_tags: MeshTags | None
     cell_groups: Groups
     facet_groups: Groups
+    _: KW_ONLY
+    original_cells: MeshTags | None = None
+    summary: str = ""
 
 
 def distribute(comm: MPI.Comm, cell_type: str, cells: Array, points: Array) -> Mesh:
@@ -54,6 +61,15 @@ def tag(mesh: Mesh, dim: int, values: Array) -> MeshTags:
     entities = topology.connectivity(topology.dim, dim).array[tagged]
     entities, first = np.unique(entities, return_index=True)
     return meshtags(mesh, dim, entities, values.ravel()[tagged][first].astype(np.int32))
+
+
+def cellwise(mesh: Mesh, values: Array, name: str) -> fem.Function:
+    """The DG0 Function with a row of `values` in each local cell. Collective."""
+    shape = values.shape[1:]
+    space = fem.functionspace(mesh, ("DG", 0, shape) if shape else ("DG", 0))
+    function = fem.Function(space, name=name)
+    function.x.array.reshape(values.shape)[space.dofmap.list[:, 0]] = values
+    return function
 
 
 def disjoint_tags(
