@@ -197,12 +197,48 @@ class Numbering:
         number = np.where(keep, np.cumsum(keep) - 1 + offset(self.comm, size), -1)
         return Numbering(self.comm, self.gather(number, empty=-1), size)
 
+    def moved(self, owners: Array) -> Numbering:
+        """The numbering in which each owned entity is handed to this rank."""
+        new = Numbering.from_keys(self.comm, self.start + np.arange(self.size), owner=owners)
+        return Numbering(self.comm, self.gather(new.indices, empty=-1), new.size)
+
 
 def _accumulate(op: np.ufunc, result: Array, index: Array, values: Array) -> None:
     """``op.at(result, index, values)`` on flat arrays, where NumPy is many times faster."""
     width = prod(result.shape[1:])
     flat = index if width == 1 else index[..., None] * width + np.arange(width)
     op.at(result.reshape(-1), flat.ravel(), values.ravel())
+
+
+def merge_close(comm: MPI.Comm, groups: Array, values: Array, tolerance: Array) -> Array:
+    """Number the values within each group, so that those within `tolerance` are numbered alike.
+
+    The arguments are broadcast to one shape. On several ranks, two groups may share numbers.
+    """
+    groups, values, tolerance = np.broadcast_arrays(groups, values, tolerance)
+    shape, route = groups.shape, Route(comm, groups.ravel() % comm.size)
+    groups, values, tolerance = (route.send(x.ravel()) for x in (groups, values, tolerance))
+    order = np.lexsort([values, groups])
+    groups, values, tolerance = groups[order], values[order], tolerance[order]
+    new = (np.diff(groups) > 0) | (np.diff(values) > np.maximum(tolerance[1:], tolerance[:-1]))
+    numbers = np.zeros(len(order), np.int64)
+    numbers[order[1:]] = np.cumsum(new)
+    return route.reply(numbers).reshape(shape)
+
+
+def sparse_product(comm: MPI.Comm, A: csr_array, B: csr_array) -> csr_array:
+    """This rank's rows of A B, from its rows of A and of B. All columns are global."""
+    wanted, position = np.unique(A.indices, return_inverse=True)
+    starts = np.cumsum([0, *comm.allgather(B.shape[0])])
+    request = Route(comm, np.searchsorted(starts, wanted, side="right") - 1)
+    asked = B[request.send(wanted.astype(np.int64)) - starts[comm.rank]]
+    counts = np.diff(asked.indptr).astype(np.int64)
+    answer = Route(comm, np.repeat(request.send(np.full(len(wanted), comm.rank)), counts))
+    columns, index = np.unique(answer.send(asked.indices.astype(np.int64)), return_inverse=True)
+    pointers = np.append(0, np.cumsum(request.reply(counts)))
+    rows = csr_array((answer.send(asked.data), index, pointers), (len(wanted), len(columns)))
+    C = csr_array((A.data, position, A.indptr), (A.shape[0], len(wanted))) @ rows
+    return csr_array((C.data, columns[C.indices], C.indptr), (A.shape[0], B.shape[1]))
 
 
 def components(links: Numbering) -> Array:

@@ -13,6 +13,7 @@ from apost.adaptivity import adapt
 from apost.adaptivity.marking import check_real
 from apost.estimators import Enclosure, FlowRate, enclose
 from apost.mesh.tags import UNTAGGED, create_tags
+from apost.mesh.topology import declare_boundary
 from apost.mesh.transfer import MeshTransfer
 from apost.methods import Mixed, solve
 from apost.methods.method import Method
@@ -53,7 +54,7 @@ def effective_permeability(
         axes: The axes, counted from 0; by default all.
         method: By default ``Mixed(1, 1)``.
         rtol: If given, cells are refined until the interval is at most this share of its upper
-            end wide, or `max_steps` are used up. Hexahedra cannot be refined.
+            end wide, or `max_steps` are used up.
         max_steps: As for `adapt`.
         petsc_options: As for `solve`.
 
@@ -75,7 +76,7 @@ def effective_permeability(
         problem = _experiment(whole, inside, on_side[..., axis])
         if problem is None:
             nothing = whole.data().spaces.cellwise(np.zeros(len(inside)), "indicators")
-            return Enclosure(0.0, 0.0, True, (), nothing)
+            return Enclosure(0.0, 0.0, not whole.topology.reasons, whole.topology.reasons, nothing)
         flow = _flow(problem, method, rtol, max_steps, petsc_options)
         factor = float(lengths[axis] ** 2 / lengths.prod())
         flow.indicators.x.array[:] *= np.sqrt(factor)
@@ -124,6 +125,8 @@ def _experiment(whole: Problem, inside: Array, ends: Array) -> Problem | None:
         chosen = np.flatnonzero(flowing).astype(np.int32)
         mesh, cell_map, *_ = create_submesh(mesh, topology.dim, chosen)
         cells = cell_map.sub_topology_to_topology(np.arange(len(chosen), dtype=np.int32), False)
+        walls = topology.boundary | (topology.links.combine(~flowing[:, None]) > 0)
+        declare_boundary(mesh, walls[cells], topology.reasons)
         parents = topology.cell_numbers[cells], topology.side_numbers[cells]
         (K,), tags = MeshTransfer(topology, mesh, *parents).expressions([K]), tags[cells]
     facet_tags = create_tags(mesh, topology.dim - 1, tags)

@@ -168,7 +168,7 @@ def adapt(
         method: The method.
         tol: The bound to reach; with a `quantity`, the width of its interval.
         max_steps: The most steps, the first solve included.
-        strategy: "cells" splits marked triangles, tetrahedra or quadrilaterals (see `refine`);
+        strategy: "cells" splits marked cells (see `refine`);
             "skeleton" halves the skeleton of `MHM` (see `refine_skeleton`); "remesh" makes new
             triangles through Gmsh (see `remesh`).
         marking: Maps DG0 indicators to a mask of the owned cells; by default ``Doerfler(0.5)``.

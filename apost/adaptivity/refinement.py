@@ -17,12 +17,12 @@ def refine(mesh: Mesh, marked: Any) -> tuple[Mesh, Transfer]:
     """Split the marked cells, and share the new mesh evenly among the ranks. Collective.
 
     Triangles and tetrahedra are split by DOLFINx, with as many neighbours as keep the mesh
-    conforming. Quadrilaterals are split in four, with as many neighbours as leave at most one
-    hanging node on a facet. apost's methods handle those nodes; DOLFINx's own assembly takes
+    conforming. Quadrilaterals are split in four and hexahedra in eight, and so are their
+    coarser neighbours. apost's methods handle the hanging nodes; DOLFINx's own assembly takes
     their facets for boundary.
 
     Args:
-        mesh: Triangles, tetrahedra or quadrilaterals, with straight sides.
+        mesh: A mesh with straight sides.
         marked: A mask of the owned cells, or their indices.
 
     Returns:

@@ -13,7 +13,7 @@ from apost.adaptivity.marking import cell_values, check_real
 from apost.adaptivity.outline import Outline, on_root, outline
 from apost.adaptivity.triangulation import load_gmsh, triangulate
 from apost.mesh.refinement import barycentric, check_refinable, create_like
-from apost.mesh.topology import Topology
+from apost.mesh.topology import Topology, declare_boundary
 from apost.mesh.transfer import MeshTransfer, cell_vertices, from_input
 from apost.parallel import Array, Numbering, Route, anywhere, together, total
 from apost.problem import Problem
@@ -73,6 +73,7 @@ class Remesher:
         inside = depth > -16 * geometry.noise
         used, cells = np.unique(triangles[inside], return_inverse=True)
         mesh = create_like(source.mesh, cells.reshape(-1, 3), x[used])
+        declare_boundary(mesh)
         sides = np.append(self._outline.sides, -1)[lines[inside]]
         parents = from_input(mesh, hosts[inside]), from_input(mesh, sides)
         return _LooseTransfer(self._problem, self._outline, mesh, *parents)

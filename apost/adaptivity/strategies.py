@@ -139,16 +139,10 @@ class CellStrategy(_MeshStrategy):
         check_refinable(problem.mesh)
         super().__init__(problem, method)
         self._marking = marking or Doerfler()
-        if problem.topology.cell.is_simplex:
-            return
-        if isinstance(method, DG):
+        if isinstance(method, DG) and not problem.topology.cell.is_simplex:
             raise ValueError(
-                "DG cannot have the hanging nodes of split quadrilaterals. Use triangles."
-            )
-        if self._ids is not None:
-            raise ValueError(
-                "Split quadrilaterals leave hanging nodes, which a subregion cannot have inside. "
-                'Make each cell a subregion, use triangles, or use strategy="skeleton".'
+                "DG cannot have the hanging nodes of split quadrilaterals or hexahedra. Use "
+                "triangles or tetrahedra."
             )
 
     def __call__(self, solution: Solution, indicators: fem.Function) -> Solution | None:

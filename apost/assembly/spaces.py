@@ -7,13 +7,14 @@ from dataclasses import dataclass, field, replace
 from petsc4py import PETSc
 
 import numpy as np
+from scipy.sparse import bsr_array, csr_array
 
-from apost.assembly.bases import potential_basis
 from apost.assembly.cells import apply
+from apost.assembly.constraints import hanging_nodes, projections, sparse_blocks
 from apost.mesh.quadrature import chunks
-from apost.mesh.reference import ReferenceCell, interpolation, lobatto
+from apost.mesh.reference import ReferenceCell
 from apost.mesh.topology import Topology, numbering
-from apost.parallel import Array, Numbering
+from apost.parallel import Array, Numbering, anywhere, largest, sparse_product, total
 from apost.problem import Data
 
 
@@ -45,13 +46,24 @@ class Space:
         """The subspace of the owned entities in the mask `keep`."""
         return replace(self, numbering=self.numbering.select(keep))
 
+    def moved(self, owners: Array) -> Space:
+        """The same space, with each owned entity handed to this rank."""
+        return replace(self, numbering=self.numbering.moved(owners))
+
+    def support(self, entries: Array) -> Array:
+        """In a nodal space, the owned nodes on which these entries of cell vectors depend."""
+        return self.numbering.reduce(entries) > 0
+
+    def fit(self, values: Array, entries: Array) -> Array:
+        """In a nodal space, the vector that has these entries of `values`, or their means."""
+        counts = self.numbering.reduce(entries).clip(min=1)
+        return (self.numbering.reduce(entries * values) / counts)[:, None]
+
     def gather(self, x: Array) -> Array:
         """The cell vectors."""
         values = self.numbering.gather(x).reshape(-1, self._width)
         if self.maps is not None:
-            result = apply(self.maps, values[self.mapped])
-            values = values[:, : self.maps.shape[1]]
-            values[self.mapped] = result
+            values[self.mapped] = apply(self.maps, values[self.mapped])
         return values if self.signs is None else values * self.signs
 
     def scatter(self, values: Array) -> Array:
@@ -66,7 +78,7 @@ class Space:
         if self.maps is None:
             return columns
         rows = slice(*np.searchsorted(self.mapped, [cells.start, cells.stop]))
-        result = np.pad(columns, ((0, 0), (0, self._width - columns.shape[1]), (0, 0)))
+        result = columns.copy()
         mapped = self.mapped[rows] - cells.start
         result[mapped] = self.maps[rows].mT @ columns[mapped]
         return result
@@ -133,9 +145,110 @@ class Space:
         return P
 
 
+@dataclass(frozen=True, kw_only=True)
+class ConstrainedSpace(Space):
+    """A `Space` in which some entries of cell vectors are combinations of unknowns.
+
+    Attributes:
+        numbering: Its slots are empty where they hold no unknown of their own.
+        columns: The unknowns that this rank's cells depend on.
+        matrix: From their values to the cell vectors.
+    """
+
+    columns: Numbering
+    matrix: csr_array
+
+    @staticmethod
+    def create(slots: Numbering, block: int, matrix: csr_array, keep: Array) -> Space:
+        """The space of the owned entities in the mask `keep`, from a matrix with global columns."""
+        used, index = np.unique(matrix.indices // block, return_inverse=True)
+        entries = matrix.data, index * block + matrix.indices % block, matrix.indptr
+        local = csr_array(entries, (matrix.shape[0], len(used) * block))
+        columns = Numbering(slots.comm, used.astype(np.int64), slots.size)
+        return ConstrainedSpace(slots, block, columns=columns, matrix=local).select(keep)
+
+    def select(self, keep: Array) -> Space:
+        return replace(
+            self, numbering=self.numbering.select(keep), columns=self.columns.select(keep)
+        )
+
+    def moved(self, owners: Array) -> Space:
+        return replace(
+            self, numbering=self.numbering.moved(owners), columns=self.columns.moved(owners)
+        )
+
+    def gather(self, x: Array) -> Array:
+        return (self.matrix @ self.columns.gather(x).ravel()).reshape(-1, self._width)
+
+    def scatter(self, values: Array) -> Array:
+        return self._reduce(self.matrix.T @ values.ravel())
+
+    def _reduce(self, values: Array) -> Array:
+        return self.columns.reduce(values.reshape(-1, self.block))
+
+    def support(self, entries: Array) -> Array:
+        return self._reduce(abs(self.matrix).T @ entries.ravel()).any(axis=1)
+
+    def fit(self, values: Array, entries: Array) -> Array:
+        x, comm = super().fit(values, entries), self.numbering.comm
+        missing = (self.support(entries) & ~super().support(entries))[:, None]
+        if not anywhere(comm, missing):
+            return x
+        # Least squares, by conjugate gradients from a weighted mean.
+        sums, weights = (
+            self._reduce(abs(self.matrix).T @ (entries * v).ravel()) for v in (values, 1)
+        )
+        x = np.where(missing, sums / np.where(missing, weights, 1), x)
+        p = r = missing * self.scatter(entries * (values - self.gather(x)))
+        enough, square = (1e-15 * largest(comm, np.abs(x))) ** 2, total(comm, r**2)
+        for _ in range(100):
+            if largest(comm, r**2) <= 100 * enough:
+                break
+            image = entries * self.gather(p)
+            step = square / total(comm, image**2)
+            x, r = x + step * p, r - step * missing * self.scatter(image)
+            square, previous = total(comm, r**2), square
+            p = r + square / previous * p
+        return x
+
+    def diagonal(self, matrices: Array) -> Array:
+        return self._reduce(self.matrix.multiply(_diagonal(matrices) @ self.matrix).sum(axis=0))
+
+    def assemble(self, matrices: Array, kind: str = "aij") -> PETSc.Mat:
+        A = self._product(matrices, self)
+        return A if kind == "aij" else A.convert(kind)
+
+    def interpolation(self, coarse: Space, basis: Array, shares: Array) -> PETSc.Mat:
+        assert isinstance(coarse, ConstrainedSpace), "both spaces are on one mesh"
+        return self._product(shares[:, :, None] * basis, coarse)
+
+    def _product(self, matrices: Array, trial: ConstrainedSpace) -> PETSc.Mat:
+        """The global matrix of cell matrices from `trial` to this space."""
+        local = (self.matrix.T.tocsr() @ (_diagonal(matrices) @ trial.matrix)).tocoo()
+        rows, columns = (
+            (s.columns.indices[index // s.block] * s.block + index % s.block).astype(PETSc.IntType)
+            for s, index in ((self, local.row), (trial, local.col))
+        )
+        used = (rows >= 0) & (columns >= 0)
+        A = PETSc.Mat().create(self.numbering.comm)
+        sizes = [(s.numbering.size * s.block, s.global_size) for s in (self, trial)]
+        A.setSizes(sizes, (self.block, trial.block))
+        A.setType("aij")
+        A.setPreallocationCOO(rows[used], columns[used])
+        A.setValuesCOO(local.data[used])
+        return A
+
+
+def _diagonal(blocks: Array) -> csr_array:
+    """The block-diagonal matrix."""
+    count, m, n = blocks.shape
+    pattern = np.arange(count + 1)
+    return bsr_array((blocks, pattern[:-1], pattern), (count * m, count * n)).tocsr()
+
+
 def side_shares(topology: Topology, block: int) -> Array:
     """The weight of each side's moments in a mean over its facet; a coarse side has none."""
-    shares = np.where(topology.boundary | (topology.half >= 0), 1, 0.5) * ~topology.coarse
+    shares = np.where(topology.boundary | topology.fine, 1, 0.5) * ~topology.coarse
     return np.repeat(shares, block, axis=1)
 
 
@@ -151,41 +264,48 @@ def oriented(facet: ReferenceCell, slots: Numbering, order: Array, degree: int) 
     return Space(slots, block, mapped, _block_diagonal(restrictions(facet, degree, order[mapped])))
 
 
-def trace_space(topology: Topology, degree: int) -> Space:
+def trace_space(
+    topology: Topology, degree: int, slots: Numbering | None = None, linked: Array | None = None
+) -> Space:
     """Moments of the potential on facets.
 
-    A hanging facet has its unknowns on the two fine sides, and the coarse side sees their
-    projection; by duality the flux is one polynomial on all of it.
+    A hanging facet has its unknowns on the fine sides, and the coarse side sees their projection;
+    by duality the flux is one polynomial on all of it.
+
+    Args:
+        topology: The mesh's topology.
+        degree: The degree of the moments.
+        slots: The unknown of each side; by default its facet's.
+        linked: The coarse sides that are tied to their fine ones; by default all.
     """
-    facet, order, coarse = topology.cell.facet, topology.order, topology.coarse
-    if not topology.hanging:
-        return oriented(facet, topology.facets, order, degree)
-    half = np.stack([topology.half.clip(min=0), np.ones_like(topology.half)], axis=2)
-    used = np.stack([np.ones_like(coarse), coarse], axis=2)
-    keys = np.broadcast_arrays(topology.links.indices[..., None], half, used)
-    links, halves, where = (key.reshape(-1, 2 * coarse.shape[1]) for key in keys)
-    owner = np.repeat(topology.links.owners(), 2, axis=1)
-    slots = Numbering.from_keys(topology.comm, links, halves, where=where, owner=owner)
-    pairs = [restrictions(facet, degree, order, np.where(coarse, h, -1)) for h in (0, 1)]
-    blocks = np.concatenate(pairs, axis=3)
-    return Space(slots, facet.dimension(degree), np.arange(len(blocks)), _block_diagonal(blocks))
+    facet, order, nesting = topology.cell.facet, topology.order, topology.nesting
+    slots = topology.facets if slots is None else slots
+    linked = topology.coarse if linked is None else linked
+    if not anywhere(topology.comm, linked):
+        return oriented(facet, slots, order, degree)
+    sides = np.arange(linked.size).reshape(linked.shape)
+    tied = linked[nesting.cells, nesting.facets]
+    corners = np.take_along_axis(nesting.corners, nesting.of_fine(order)[..., None], 1)[tied]
+    matrix = sparse_blocks(
+        np.append(sides[~linked], sides[nesting.cells, nesting.facets][tied]),
+        np.append(slots.indices[~linked], nesting.of_fine(slots.indices)[tied]),
+        np.concatenate(
+            [restrictions(facet, degree, order)[~linked], projections(facet, degree, corners)]
+        ),
+        (sides.size, slots.global_size),
+    )
+    return ConstrainedSpace.create(
+        slots, facet.dimension(degree), matrix, slots.reduce(linked) == 0
+    )
 
 
-def restrictions(facet: ReferenceCell, degree: int, order: Array, half: Array | int = -1) -> Array:
-    """For each side, the matrix from moments in the agreed orientation to its own moments.
-
-    Where `half` is 0 or 1, the former are taken on that half of the facet only.
-    """
-    half = np.broadcast_to(half, order.shape[:2])
+def restrictions(facet: ReferenceCell, degree: int, order: Array) -> Array:
+    """For each side, the matrix from moments in the agreed orientation to its own moments."""
     count = order.shape[2]
-    code = order.astype(np.int64) @ count ** np.arange(count) * 3 + half + 1
+    code = order.astype(np.int64) @ count ** np.arange(count)
     _, first, index = np.unique(code, return_index=True, return_inverse=True)
-    points, weights = facet.rule(degree + 1)
-    part = half.ravel()[first, None, None]
-    length = np.where(part < 0, 1, 0.5)
-    own = facet.embed(length * (points + part.clip(min=0)), order.reshape(-1, count)[first])
-    trial = weights[:, None] * facet.polynomials(degree, points)
-    return (length * facet.polynomials(degree, own).mT @ trial)[index.reshape(half.shape)]
+    corners = facet.vertices[order.reshape(-1, count)[first]]
+    return projections(facet, degree, corners)[index.reshape(code.shape)]
 
 
 def _block_diagonal(blocks: Array) -> Array:
@@ -199,25 +319,14 @@ def _block_diagonal(blocks: Array) -> Array:
 def nodal_space(data: Data, degree: int, count: int) -> Space:
     """Continuous Lagrange polynomials, through the first `count` nodes of each cell.
 
-    On a hanging facet the fine cells' slots hold the coarse cell's nodes, and interpolate them.
+    The nodes of fine sides are no unknowns: they take the values of the coarse side.
     """
     topology, dofmap = data.topology, data.spaces("Lagrange", degree).dofmap
     slots = numbering(data.comm, dofmap.index_map, dofmap.list[: data.num_cells, :count])
     if not topology.hanging:
         return Space(slots)
-    # The nodes of each side, in the link's direction.
-    along = potential_basis(data.cell, degree).facet_nodes[:, [0, *range(2, degree + 1), 1]]
-    along = np.where(topology.order[..., :1] == 0, along, along[:, ::-1])
-    indices = slots.indices.copy()
-    offered = np.where(topology.coarse[..., None], indices[data.cells[:, None, None], along], -1)
-    cells, facets = np.nonzero(topology.half >= 0)
-    nodes = along[cells, facets]
-    indices[cells[:, None], nodes] = topology.links.combine(offered, np.maximum)[cells, facets]
-    mapped, row = np.unique(cells, return_inverse=True)
-    maps = np.tile(np.eye(count), (len(mapped), 1, 1))
-    t = lobatto(degree + 1)
-    halves = np.stack([interpolation(t, (h + t) / 2)[0] for h in (0, 1)])
-    maps[row[:, None, None], nodes[:, :, None], nodes[:, None]] = halves[
-        topology.half[cells, facets]
-    ]
-    return Space(Numbering(data.comm, indices, slots.size), 1, mapped, maps)
+    hangs, nodes = hanging_nodes(topology, slots, degree)
+    entries = np.arange(slots.indices.size)
+    shape = len(entries), slots.global_size
+    picks = sparse_blocks(entries, slots.indices.ravel(), np.ones((len(entries), 1, 1)), shape)
+    return ConstrainedSpace.create(slots, 1, sparse_product(data.comm, picks, nodes), ~hangs)

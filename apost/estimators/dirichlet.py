@@ -22,6 +22,7 @@ from apost.parallel import Array, Numbering, anywhere, largest
 from apost.problem import Data
 
 _JUMP = "the Dirichlet data jumps, so no solution has finite energy"
+_HANGING = "hanging facets of hexahedra meet Dirichlet data that the potential does not match"
 
 
 def dirichlet_term(terms: Terms, potential: fem.Function) -> Array:
@@ -50,7 +51,9 @@ def dirichlet_term(terms: Terms, potential: fem.Function) -> Array:
             on = facets == facet
             energy[rows[on]] += _cone(data.cell, vertices, None, m[on], metric[rows[on]])
         if data.cell.dim == 3:
-            spread, jump = _from_edges(data, cells, corners, m, metric)
+            spread, jump, hanging = _from_edges(data, cells, corners, m, metric)
+            if mismatch.jumps(hanging):
+                terms.doubt(_HANGING)
             energy += spread
             if mismatch.jumps(jump):
                 terms.doubt(_JUMP)
@@ -150,8 +153,11 @@ def _cone(
 
 def _from_edges(
     data: Data, cells: Array, corners: Array, m: Array, metric: Array
-) -> tuple[Array, Array]:
-    """The energy of w behind the other facets at Dirichlet edges; and how far u_D differs there."""
+) -> tuple[Array, Array, Array]:
+    """The energy of w behind the other facets at Dirichlet edges; and how far u_D differs there.
+
+    Last comes the mismatch on the edges of hanging facets, across which w would jump.
+    """
     cell, on_dirichlet = data.cell, data.is_dirichlet[cells]
     count = len(cell.facet.vertices)
     ends = corners[:, [[0, 1], [0, 2], [1, 3], [2, 3]][:count]]
@@ -171,4 +177,4 @@ def _from_edges(
         on = (sharers[:, facet, edge] > 0) & ~on_dirichlet[:, facet]
         apex = cell.vertices[cell.facets[facet]].mean(axis=0)
         energy[on] += _cone(cell, ends[facet, edge], apex, shared[on, facet, edge], metric[on])
-    return energy, jump
+    return energy, jump, shared[(data.topology.coarse | data.topology.fine)[cells]]

@@ -76,6 +76,7 @@ def _tangential_jumps(data: Data, gamma: Expr, degree: int) -> Array:
     parts = [(~topology.boundary, gamma)]
     parts += [(sides, gamma + ufl.grad(value)) for sides, value in data.dirichlet]
     squares = np.zeros(topology.boundary.shape)
+    tiles = np.where(topology.coarse, topology.links.combine(1) - 1, 1)
     for i, j in zip(*np.triu_indices(data.cell.dim, 1), strict=True):
         moments = np.zeros((*squares.shape, space.block))
         for sides, g in parts:
@@ -83,7 +84,7 @@ def _tangential_jumps(data: Data, gamma: Expr, degree: int) -> Array:
             found = sample_sides(data.mesh, wedge, points, np.nonzero(sides), data.geometry.margin)
             moments[sides] = (found.values * found.area) @ tests
         jumps = space.gather(space.scatter(flat(moments))).reshape(moments.shape)
-        squares += (jumps**2).sum(axis=2) * np.where(topology.coarse, 4, 1)
+        squares += (jumps**2).sum(axis=2) * tiles**2
     sides = np.nonzero(np.ones_like(topology.boundary))
     areas = np.linalg.norm(data.geometry.area_vectors(*sides), axis=1)
     scale = diameters(data.geometry.facet_vertices(*sides)) / areas

@@ -42,7 +42,9 @@ class Terms:
     @property
     def reasons(self) -> tuple[str, ...]:
         """Why the terms so far may not give a guaranteed bound."""
-        return tuple(dict.fromkeys([*self.data.doubts.values(), *self._doubts]))
+        return tuple(
+            dict.fromkeys([*self.data.topology.reasons, *self.data.doubts.values(), *self._doubts])
+        )
 
     def doubt(self, reason: str) -> None:
         """Give up the guarantee."""

@@ -28,7 +28,7 @@ class Potentials:
 
     Attributes:
         space: All those nodes.
-        own: The slots that hold the cell's own node, rather than a hanging facet's coarse one.
+        own: The slots whose nodes do not hang.
         free: The owned nodes that no Dirichlet condition fixes.
     """
 
@@ -36,14 +36,9 @@ class Potentials:
         self.data, self.degree = data, degree
         self.basis = potential_basis(data.cell, degree)
         self.space = nodal_space(data, degree, self.basis.num_outer)
-        self.own = np.ones((data.num_cells, self.basis.num_outer), bool)
-        cells, facets = np.nonzero(data.topology.half >= 0)
-        self.own[cells[:, None], self.basis.facet_nodes[facets]] = False
-        end = data.topology.order[cells, facets, data.topology.half[cells, facets]]
-        self.own[cells, data.cell.facets[facets, end]] = True  # the coarse side has this vertex too
-        slots = self.space.numbering
-        self._fixed = slots.reduce(self.nodes_of(data.is_dirichlet) & self.own) > 0
-        self.free = (slots.reduce(1) > 0) & ~self._fixed
+        self.own = self.space.numbering.indices >= 0
+        self._fixed = self.space.support(self.nodes_of(data.is_dirichlet))
+        self.free = self.space.support(self.own) & ~self._fixed
 
     def rule(self, target: Field | None, margin: int = 1) -> Quadrature:
         """The rule for products of gradients and this field."""
@@ -70,7 +65,7 @@ class Potentials:
         where = cells[:, None], basis.facet_nodes[facets]
         nodal = np.zeros(self.own.shape)
         nodal[where] = values
-        return self._mean(nodal, self.nodes_of(data.is_dirichlet))
+        return self.space.fit(nodal, self.nodes_of(data.is_dirichlet))[:, 0]
 
     def _mean(self, values: Array, weights: Array | float) -> Array:
         slots, weights = self.space.numbering, self.own * weights

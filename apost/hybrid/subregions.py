@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.sparse import csc_array
+from scipy.sparse import csc_array, csr_array
 
 from apost.assembly.cells import apply, flat, hybridize
-from apost.assembly.spaces import Space, oriented
+from apost.assembly.constraints import sparse_blocks
+from apost.assembly.spaces import ConstrainedSpace, Space, trace_space
 from apost.hybrid.traces import Conditions, Traces, balance, conform, free_traces
 from apost.mesh.skeleton import Skeleton
-from apost.parallel import Array, Numbering, anywhere, unique_rows
+from apost.parallel import Array, Numbering, anywhere, sparse_product, unique_rows
 from apost.problem import Data
 from apost.solvers.local import LocalSolver
 from apost.solvers.nullspace import pinned, regular
@@ -42,7 +43,8 @@ class SubregionSolver:
             data.comm, regions.indices[:, None], topology.facets.indices,
             where=~data.is_dirichlet, owner=skeleton.home[:, None],
         )  # fmt: skip
-        self._space = oriented(data.cell.facet, slots, topology.order, degree)
+        self._space = trace_space(topology, degree, slots, topology.coarse & ~skeleton.mask)
+        slots = self._space.numbering
         self._region = slots.reduce(regions.indices[:, None], np.maximum) - regions.start
         self._floating = regions.reduce(data.is_dirichlet.any(axis=1)) == 0
         matrices = pinned(S, regions, regions.gather(self._floating))
@@ -82,7 +84,7 @@ class SubregionSolver:
 
     def _constraints(self, segments: Numbering, degree: int) -> tuple[Space, Array, csc_array]:
         """The `_skeleton_space` with subregions in the place of cells, and C for all of them."""
-        space, sides = self._space, self._skeleton.sides
+        space, sides, topology = self._space, self._skeleton.sides, self._data.topology
         moments = self._skeleton.moments(segments, degree, self._degree)
         block = moments.shape[1]
         segment = np.full(space.numbering.indices.shape, -1)
@@ -93,11 +95,17 @@ class SubregionSolver:
         for j in range(block):
             spread = np.zeros_like(self._conditions.neumann)
             spread[sides] = moments[:, j]
+            if topology.hanging:  # the fine sides carry the coarse one's flux
+                coarse = self._whole.scatter(flat(spread * topology.coarse[..., None]))
+                spread[topology.fine] = self._whole.gather(coarse).reshape(spread.shape)[
+                    topology.fine
+                ]
             entries[:, j] = space.scatter(flat(spread))[facets]
 
-        pairs = np.column_stack([self._region[facets], segment[facets]])
+        divided = space.numbering.reduce(self._skeleton.divided)
+        pairs = np.column_stack([self._region, segment, divided])[facets]
         first, pair = unique_rows(pairs)
-        region, number = pairs[first].T
+        region, number, is_divided = pairs[first].T
         slot = np.arange(len(region)) - np.searchsorted(region, region)
         slots = np.full((len(self._floating), slot.max(initial=0) + 1), -1)
         slots[region, slot] = number
@@ -107,11 +115,9 @@ class SubregionSolver:
         columns = facets[:, None, None] * space.block + np.arange(space.block)
         where = tuple(index.ravel() for index in np.broadcast_arrays(rows, columns))
         C = csc_array((entries.ravel(), where), (slots.size * block, len(segment) * space.block))
-        half = np.full_like(slots, -1)
-        half[region, slot] = space.numbering.reduce(self._data.topology.half, np.maximum)[
-            facets[first]
-        ]
-        return *_skeleton_space(Numbering(self._data.comm, slots, segments.size), half, block), C
+        coarse = np.zeros(slots.shape, bool)
+        coarse[region, slot] = is_divided
+        return *_skeleton_space(Numbering(topology.comm, slots, segments.size), coarse, block), C
 
     def _compliance(self, C: csc_array, width: int) -> Array:
         """C A^-1 C^T for each subregion. One solve gives a column for all of them at once."""
@@ -128,21 +134,29 @@ class SubregionSolver:
         return F
 
 
-def _skeleton_space(segments: Numbering, half: Array, block: int) -> tuple[Space, Array]:
+def _skeleton_space(segments: Numbering, coarse: Array, block: int) -> tuple[Space, Array]:
     """The unknowns y, and the share of a flux imbalance that each side of a segment takes.
 
-    Where a hanging facet faces two subregions, each has its own y and the coarse side their sum.
+    Where a `coarse` side faces several subregions, each has its own y, and it has their sum.
     """
-    three = segments.combine(1) == 3
-    coarse = three & (half < 0)
-    share = np.repeat(np.where(three, ~coarse, 0.5), block, axis=1)
-    if not anywhere(segments.comm, three):
+    comm, several = segments.comm, segments.combine(coarse) > 0
+    share = np.repeat(np.where(several, ~coarse, 0.5), block, axis=1)
+    if not anywhere(comm, several):
         return Space(segments, block), share
+    entries = np.arange(coarse.size).reshape(coarse.shape)
     slots = Numbering.from_keys(
-        segments.comm,
-        np.tile(segments.indices, 2),
-        np.hstack([three & (half == 1), coarse]),
-        where=np.hstack([segments.indices >= 0, coarse]),
+        comm, segments.indices, several * (entries * comm.size + comm.rank),
+        where=(segments.indices >= 0) & ~coarse, owner=segments.owners(),
+    )  # fmt: skip
+
+    def picks(rows: Array, columns: Array, shape: tuple[int, int]) -> csr_array:
+        return sparse_blocks(rows, columns, np.tile(np.eye(block), (len(rows), 1, 1)), shape)
+
+    segment = slots.reduce(segments.indices, np.maximum) - segments.start
+    sums = picks(segment, slots.start + np.arange(slots.size), (segments.size, slots.global_size))
+    of_coarse = picks(
+        entries[coarse], segments.indices[coarse], (coarse.size, segments.global_size)
     )
-    mapped, both = np.flatnonzero(coarse.any(axis=1)), np.tile(np.eye(share.shape[1]), 2)
-    return Space(slots, block, mapped, np.tile(both, (len(mapped), 1, 1))), share
+    matrix = picks(entries.ravel(), slots.indices.ravel(), (coarse.size, slots.global_size))
+    matrix += sparse_product(comm, of_coarse, sums)
+    return ConstrainedSpace.create(slots, block, matrix, np.ones(slots.size, bool)), share

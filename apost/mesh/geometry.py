@@ -7,6 +7,8 @@ from itertools import combinations
 
 import numpy as np
 
+from apost.mesh.overlaps import area_vectors
+from apost.mesh.reference import det
 from apost.mesh.topology import Topology
 from apost.parallel import Array, anywhere, largest, together
 
@@ -85,10 +87,7 @@ class Geometry:
     def area_vectors(self, cells: Array, facets: Array) -> Array:
         """The integral of the outward normal over each of these sides, taken as straight."""
         x = self.facet_vertices(cells, facets)
-        if self.cell.dim == 2:
-            normal = (x[:, 1] - x[:, 0]) @ np.array([[0.0, 1], [-1, 0]])
-        else:
-            normal = np.cross(x[:, -1] - x[:, 0], x[:, 2] - x[:, 1]) / 2
+        normal = area_vectors(x)
         outward = x.mean(axis=1) - self.vertices[cells].mean(axis=1)
         return normal * np.sign(np.vecdot(normal, outward))[:, None]
 
@@ -158,10 +157,3 @@ def diameters(vertices: Array) -> Array:
     """The largest distance between the vertices in each row."""
     edges = (vertices[:, i] - vertices[:, j] for i, j in combinations(range(vertices.shape[1]), 2))
     return np.sqrt(reduce(np.maximum, (np.einsum("ci,ci->c", edge, edge) for edge in edges)))
-
-
-def det(a: Array) -> Array:
-    """Determinants of 2 x 2 or 3 x 3 matrices, without LAPACK's cost per matrix."""
-    if a.shape[-1] == 2:
-        return a[..., 0, 0] * a[..., 1, 1] - a[..., 0, 1] * a[..., 1, 0]
-    return np.vecdot(a[..., 0, :], np.cross(a[..., 1, :], a[..., 2, :]))

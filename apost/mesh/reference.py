@@ -37,6 +37,12 @@ class ReferenceCell:
         areas = self.facet.volume * np.sqrt(np.linalg.det(sides @ sides.mT))
         return basix.cell.facet_outward_normals(self.type) * areas[:, None]
 
+    @property
+    def facet_edges(self) -> Array:
+        """The edges of each facet, in the order of the reference facet's own edges."""
+        ends = np.sort(self.facets[:, self.facet.entities[1]], axis=2)
+        return (ends[:, :, None] == np.sort(self.entities[1])).all(axis=3).argmax(axis=2)
+
     def contains(self, outer: int, inner: int) -> Array:
         """Whether each entity of dimension `outer` contains each one of dimension `inner`."""
         same = self.entities[outer][:, None, :, None] == self.entities[inner][None, :, None, :]
@@ -93,11 +99,49 @@ class ReferenceCell:
         element = basix.create_element(basix.ElementFamily.P, self.type, 1)
         return element.tabulate(1, np.ascontiguousarray(points))[..., 0]
 
+    def map(self, vertices: Array, points: Array) -> Array:
+        """Reference points (cells, n, dim) in the straight cells with these vertices."""
+        edges = vertices - vertices[:, :1]
+        if self.is_simplex:
+            return vertices[:, :1] + points @ edges[:, 1:]
+        hats = np.ones((*points.shape[:2], 1))
+        for t in np.split(points, self.dim, axis=2):
+            hats = np.concatenate([hats * (1 - t), hats * t], axis=2)
+        return vertices[:, :1] + hats @ edges
+
+    def jacobians(self, vertices: Array, points: Array) -> Array:
+        """The Jacobians of `map`: shape (cells, n, dim, dim)."""
+        edges = vertices - vertices[:, :1]
+        here = self.map(edges, points)  # the map is affine along each axis
+        return np.stack([self.map(edges, points + e) - here for e in np.eye(self.dim)], axis=3)
+
+    def locate(self, vertices: Array, points: Array) -> Array:
+        """The inverse of `map`, by Newton's method. Points outside go to the boundary."""
+        found = np.broadcast_to(self.centre, points.shape)
+        vertices, points = vertices - vertices[:, :1], points - vertices[:, :1]
+        for _ in range(1 if self.is_simplex else 20):
+            J, gap = self.jacobians(vertices, found), points - self.map(vertices, found)
+            replaced = (np.where(e, gap[..., None], J) for e in np.eye(self.dim, dtype=bool))
+            step = np.stack([det(A) for A in replaced], axis=2) / det(J)[..., None]
+            found, before = np.nan_to_num(found + step).clip(0, 1), found
+            if np.abs(found - before).max(initial=0) < 1e-9:
+                break
+        return found / found.sum(axis=2, keepdims=True).clip(min=1) if self.is_simplex else found
+
 
 @cache
 def reference_cell(name: str) -> ReferenceCell:
     """The reference cell of this name."""
     return ReferenceCell(name)
+
+
+def det(a: Array) -> Array:
+    """Determinants of matrices up to 3 x 3, without LAPACK's cost per matrix."""
+    if a.shape[-1] == 1:
+        return a[..., 0, 0]
+    if a.shape[-1] == 2:
+        return a[..., 0, 0] * a[..., 1, 1] - a[..., 0, 1] * a[..., 1, 0]
+    return np.vecdot(a[..., 0, :], np.cross(a[..., 1, :], a[..., 2, :]))
 
 
 def lobatto(n: int) -> Array:

@@ -1,4 +1,4 @@
-"""Splitting marked cells: simplices conformingly, quadrilaterals with hanging nodes."""
+"""Splitting marked cells: simplices conformingly, and the others with hanging nodes."""
 
 from __future__ import annotations
 
@@ -11,34 +11,33 @@ import dolfinx.mesh
 import numpy as np
 from dolfinx.mesh import GhostMode, Mesh
 
-from apost.mesh.topology import Topology
+from apost.mesh.cuts import Shared, close, shared_facets
+from apost.mesh.topology import Topology, declare_boundary
 from apost.mesh.transfer import MeshTransfer, cell_vertices, from_input
-from apost.parallel import Array, Numbering, anywhere
-
-# A quadrilateral's 3 x 3 lattice lists its vertices, the midpoints of its facets, and its centre.
-# The first four children are the quarters, in the order of their corners; the last is the cell.
-_CHILDREN = np.array([[0, 4, 5, 8], [4, 1, 8, 6], [5, 8, 2, 7], [8, 6, 7, 3], [0, 1, 2, 3]])
+from apost.parallel import Array, Numbering, components, merge_close
 
 
 def check_refinable(mesh: Mesh) -> None:
     """Raise unless cells of this mesh can be split."""
     if not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a dolfinx.mesh.Mesh, not {type(mesh).__name__}.")
-    name = mesh.topology.cell_name()
-    if name not in ("triangle", "quadrilateral", "tetrahedron"):
-        raise ValueError(
-            f"Cells of type {name} cannot be refined locally. Use tetrahedra, or adapt the "
-            'skeleton of MHM with strategy="skeleton".'
-        )
     if mesh.ufl_domain().ufl_coordinate_element().degree > 1:
         raise ValueError("Curved cells cannot be refined. Use a mesh of geometric degree 1.")
 
 
 def split(topology: Topology, marked: Array) -> MeshTransfer:
-    """The transfer to the mesh in which the cells of this mask are split. Collective."""
-    return (_split_simplices if topology.cell.is_simplex else _split_quadrilaterals)(
-        topology, marked
-    )
+    """The transfer to the mesh in which the marked cells are split. Collective.
+
+    Args:
+        topology: The mesh's topology.
+        marked: A mask of the cells. For quadrilaterals and hexahedra it may instead have shape
+            (cells, dim), and mark the reference axes to halve.
+    """
+    if topology.cell.is_simplex:
+        return _split_simplices(topology, marked)
+    halved = marked if marked.ndim == 2 else np.repeat(marked[:, None], topology.dim, axis=1)
+    cuts = np.where(halved, 0.5, np.inf)[..., None]
+    return cut(topology, cuts, "that" if marked.ndim == 2 else "all")
 
 
 def create_like(mesh: Mesh, cells: Array, x: Array) -> Mesh:
@@ -65,7 +64,14 @@ def _split_simplices(topology: Topology, marked: Array) -> MeshTransfer:
     off_facet = barycentric(outer, cell_vertices(mesh)) > 0.25
     within = ~off_facet[:, cell.facets].any(axis=2)
     sides = cells[:, None] * len(cell.facets) + within.argmax(axis=2)
-    return MeshTransfer(topology, mesh, cells, np.where(within.any(axis=2), sides, -1))
+    return _transfer(topology, mesh, cells, np.where(within.any(axis=2), sides, -1))
+
+
+def _transfer(topology: Topology, mesh: Mesh, cells: Array, sides: Array) -> MeshTransfer:
+    """The transfer to a mesh whose boundary is what lies in the old one."""
+    transfer = MeshTransfer(topology, mesh, cells, sides)
+    declare_boundary(mesh, transfer.side_values(topology.boundary), topology.reasons)
+    return transfer
 
 
 def barycentric(simplices: Array, points: Array) -> Array:
@@ -76,35 +82,72 @@ def barycentric(simplices: Array, points: Array) -> Array:
     return np.concatenate([1 - local.sum(axis=2, keepdims=True), local], axis=2)
 
 
-def _split_quadrilaterals(topology: Topology, marked: Array) -> MeshTransfer:
-    comm, facets, fine = topology.comm, topology.cell.facets, topology.half >= 0
-    while True:  # a split cell splits its coarser neighbours
-        forced = (topology.links.combine(fine & marked[:, None]) > 0) & topology.coarse
-        if not anywhere(comm, forced[~marked]):
-            break
-        marked = marked | forced.any(axis=1)
+def cut(topology: Topology, cuts: Array, balance: str | None) -> MeshTransfer:
+    """The transfer to the mesh with these cuts, and those that `cuts.close` adds. Collective."""
+    cell, facets = topology.cell, shared_facets(topology)
+    cuts = close(topology, facets, cuts, balance)
+    counts = np.isfinite(cuts).sum(axis=2) + 1
+    planes = np.pad(cuts, ((0, 0), (0, 0), (1, 1)), constant_values=(0, 1)).clip(max=1)
 
-    # Name each lattice point by the entity that it is the middle of, or by its hanging node.
-    vertices = topology.entities(0).indices
-    ends = np.take_along_axis(vertices[:, facets], topology.order, axis=2)
-    hanging = np.select([topology.half == 0, topology.half == 1], [ends[..., 1], ends[..., 0]], -1)
-    hanging = topology.links.combine(hanging, np.maximum)
-    middles = np.where(topology.coarse, 3 * hanging, 3 * topology.facets.indices + 1)
-    names = np.column_stack([3 * vertices, middles, 3 * topology.cell_numbers + 2])
-    nodes = Numbering.from_keys(comm, names, where=marked[:, None] | (np.arange(9) < 4))
+    # Each cell has a lattice of points, and its children lie between them.
+    owners, indices = _lattices(counts + 1)
+    points = planes[owners[:, None], np.arange(cell.dim), indices]
+    nodes, x = _identify(topology, facets, owners, points)
+    parents, lowest = _lattices(counts)
+    strides = np.cumprod(counts + 1, axis=1) // (counts + 1)
+    offsets = np.matvec(lowest[:, None] + cell.vertices.astype(int), strides[parents])
+    children = nodes[np.searchsorted(owners, parents)[:, None] + offsets]
 
-    corners = cell_vertices(topology.mesh)
-    midpoints = corners[:, facets].mean(axis=2)
-    centres = midpoints[:, 1:3].mean(axis=1, keepdims=True)
-    midpoints[topology.coarse] = -np.inf  # a hanging node stays where the fine cells have it
-    x = nodes.reduce(np.concatenate([corners, midpoints, centres], axis=1), np.maximum)
+    axes, upper = _facet_planes(topology)
+    within = lowest[:, axes] == upper * (counts[parents][:, axes] - 1)
+    sides = np.where(within, topology.side_numbers[parents], -1)
+    mesh = create_like(topology.mesh, children, x)
+    cells = from_input(mesh, topology.cell_numbers[parents])
+    return _transfer(topology, mesh, cells, from_input(mesh, sides))
 
-    parents, children = np.nonzero(marked[:, None] == (np.arange(5) < 4))
-    mesh = create_like(topology.mesh, nodes.indices[parents[:, None], _CHILDREN[children]], x)
-    cells, children = from_input(
-        mesh, np.column_stack([topology.cell_numbers[parents], children])
-    ).T
-    within = (facets == children[:, None, None]).any(axis=2) | (children[:, None] == 4)
-    return MeshTransfer(
-        topology, mesh, cells, np.where(within, 4 * cells[:, None] + np.arange(4), -1)
+
+def _lattices(shapes: Array) -> tuple[Array, Array]:
+    """For lattices of these shapes, each point's lattice and multi-index, first axis fastest."""
+    sizes = shapes.prod(axis=1)
+    owners = np.repeat(np.arange(len(sizes)), sizes)
+    flat = np.arange(len(owners)) - (np.cumsum(sizes) - sizes)[owners]
+    strides = np.cumprod(shapes, axis=1) // shapes
+    return owners, flat[:, None] // strides[owners] % shapes[owners]
+
+
+def _facet_planes(topology: Topology) -> tuple[Array, Array]:
+    """The axis across each reference facet, and the facet's coordinate on it."""
+    corners = topology.cell.vertices[topology.cell.facets]
+    axes = np.ptp(corners, axis=1).argmin(axis=1)
+    return axes, corners[np.arange(len(axes)), 0, axes].astype(int)
+
+
+def _identify(
+    topology: Topology, facets: Shared, cells: Array, points: Array
+) -> tuple[Array, Array]:
+    """Number reference points of these cells as vertices; and give the owned ones' coordinates.
+
+    Two points are one vertex if they were before, or are in one place on a link. So the two walls
+    of a slit stay apart.
+    """
+    comm, dim = topology.comm, topology.dim
+    across, upper = _facet_planes(topology)
+    point, facet = np.nonzero(points[:, across] == upper)
+    side = cells[point] * len(across) + facet
+    start, end, link = facets.start[side], facets.end[side], facets.groups.indices[side]
+    shared = start + points[point[:, None], facets.axes[side]] * (end - start)
+    groups = link[:, None] * dim + np.arange(dim - 1)
+    places = Numbering.from_keys(
+        comm, link, *merge_close(comm, groups, shared, facets.tolerance[side]).T
     )
+    is_old = (points % 1 == 0).all(axis=1)
+    old = topology.entities(0).indices[cells, (points == 1) @ 2 ** np.arange(dim)]
+    keys = np.column_stack([np.full((len(points), dim), -1), np.where(is_old, 2 * old, -1)])
+    keys[point, across[facet]] = 2 * places.indices + 1
+    nodes = Numbering.from_keys(comm, components(Numbering.from_keys(comm, keys, where=keys >= 0)))
+
+    x = cell_vertices(topology.mesh)[cells]
+    for t in points.T[:, :, None, None]:  # axis by axis, which keeps a plane's coordinate exact
+        x = np.where(t == 1, x[:, 1::2], x[:, ::2] + t * (x[:, 1::2] - x[:, ::2]))
+    x[(nodes.combine(is_old) > 0) & ~is_old] = -np.inf  # a vertex stays where it is
+    return nodes.indices, nodes.reduce(x[:, 0], np.maximum)

@@ -37,16 +37,18 @@ class Skeleton:
     Attributes:
         home: For each cell, the rank that solves its subregion.
         regions: The subregions, owned by their homes.
-        sides: The cells and the facets of the sides on the skeleton. Arrays "per side" follow it.
+        mask: The sides on the skeleton.
+        divided: The coarse sides that face several subregions.
+        sides: The cells and the facets of those sides. Arrays "per side" follow it.
     """
 
     def __init__(self, topology: Topology, geometry: Geometry, ids: Array) -> None:
         self._topology, self._comm, self.ids = topology, topology.comm, ids
         self.home = homes(topology, ids)
         self.regions = Numbering.from_keys(self._comm, ids, owner=self.home)
-        on_skeleton = interfaces(topology, ids)
-        self._check(geometry, on_skeleton)
-        self.sides = cells, facets = np.nonzero(on_skeleton)
+        self.mask = interfaces(topology, ids)
+        self._check(geometry, self.mask)
+        self.sides = cells, facets = np.nonzero(self.mask)
         self._links = Numbering.from_keys(self._comm, topology.links.indices[self.sides])
         self._tolerance = max(1e-8, 1e3 * geometry.noise)
 
@@ -54,14 +56,20 @@ class Skeleton:
         normal = geometry.area_vectors(cells, facets)
         self._area = np.linalg.norm(normal, axis=1)
         normal *= (np.where(ids[cells] == pair[0], 1, -1) / self._area)[:, None]
+        # A hanging facet with fine cells of several subregions is a piece of its own.
+        low, high = (
+            topology.links.combine(np.where(topology.fine, ids[:, None], neutral), op)
+            for op, neutral in ((np.minimum, np.inf), (np.maximum, -np.inf))
+        )
+        self.divided = topology.coarse & (low < high)
+        alone = (low < high)[self.sides]
+        pair = [np.where(alone, self._links.indices, number) for number in pair]
         self._pieces = self._find_pieces(pair, normal)
         vertices = geometry.origin[cells, None] + geometry.facet_vertices(cells, facets)
         self._coordinates = self._flatten(vertices, normal)
 
     def _check(self, geometry: Geometry, on_skeleton: Array) -> None:
         topology = self._topology
-        if anywhere(self._comm, (topology.half >= 0) & ~on_skeleton):
-            raise ValueError("Hanging nodes must lie between subregions, not inside one.")
         inner = np.where(on_skeleton, -1, topology.links.indices)
         labels = components(Numbering(self._comm, inner, topology.links.size))
         apart = labels != self.regions.combine(labels, np.minimum)

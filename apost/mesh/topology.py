@@ -1,11 +1,13 @@
 """Which cells share which entities, across ranks and across hanging nodes.
 
 Arrays have one row per owned cell. A *side* is a pair of a cell and one of its facets. A *link*
-joins the sides that face each other: two for an inner facet, one on the boundary, and three for a
-hanging facet (one coarse side and two fine ones). Nothing here needs ghost cells.
+joins the sides that face each other: two for an inner facet, one on the boundary, and for a hanging
+facet its coarse side and the fine ones that tile it. Nothing here needs ghost cells.
 """
 
 from __future__ import annotations
+
+from weakref import WeakKeyDictionary
 
 from mpi4py import MPI
 
@@ -13,11 +15,25 @@ import numpy as np
 from dolfinx.common import IndexMap
 from dolfinx.mesh import Mesh, MeshTags
 
+from apost.mesh.nesting import Lines, Nesting, edge_lines, misfits, tilings
+from apost.mesh.overlaps import Facets, overlapping
 from apost.mesh.reference import reference_cell
-from apost.parallel import Array, Numbering, anywhere, together
+from apost.parallel import Array, Numbering, anywhere, first_point
 
-#: A hole with three edges is taken for a hanging node if two of them bend by less, in radians.
-_BEND = 0.3
+_DECLARED: WeakKeyDictionary[Mesh, tuple[Array | None, tuple[str, ...]]] = WeakKeyDictionary()
+
+
+def declare_boundary(mesh: Mesh, sides: Array | None = None, reasons: tuple[str, ...] = ()) -> None:
+    """Say which sides are the boundary of a mesh, even if they lie on each other.
+
+    Whoever makes a mesh knows that: the two walls of a slit no longer match once one is refined.
+
+    Args:
+        mesh: The mesh.
+        sides: A mask of the owned cells' sides; by default all that share no facet with another.
+        reasons: The `Topology.reasons` that it inherits.
+    """
+    _DECLARED[mesh] = sides, reasons
 
 
 class Topology:
@@ -26,12 +42,13 @@ class Topology:
     Attributes:
         links: The link of each side.
         boundary: The sides on the boundary of the domain.
-        coarse: The sides that face two cells.
-        half: For a side that is half of a hanging facet, which half (0 or 1) along the link's
-            direction; -1 for all other sides.
+        coarse, fine: The sides of hanging facets.
         order: For each side, its vertices (by position in the facet) in an order on which all
-            sides of the link agree.
+            sides of that facet agree.
         hanging: Whether any rank has a hanging facet.
+        nesting: Where the fine sides lie in the coarse ones.
+        lines: The edges of hexahedra that lie in each other; None if nothing hangs, and in 2D.
+        reasons: Why the mesh supports no guarantee. They are the same on all ranks.
     """
 
     def __init__(self, mesh: Mesh) -> None:
@@ -45,8 +62,7 @@ class Topology:
 
         self.facets = self.links = self.entities(self.dim - 1)
         self.boundary = self.facets.combine(1) == 1
-        self.coarse = np.zeros_like(self.boundary)
-        self.half = np.full(self.boundary.shape, -1, np.int8)
+        self.coarse, self.fine = np.zeros_like(self.boundary), np.zeros_like(self.boundary)
         corners = self.entities(0).indices[:, self.cell.facets]
         self.order = np.argsort(corners, axis=2, kind="stable").astype(np.int8)
         if not self.cell.facet.is_simplex:  # the lowest vertex, its two neighbours, its opposite
@@ -54,7 +70,18 @@ class Topology:
             neighbours = np.take_along_axis(corners, self.order[..., 1:3], axis=2)
             swap = neighbours[..., 0] > neighbours[..., 1]
             self.order[swap] = self.order[swap][:, [0, 2, 1, 3]]
-        self.hanging = self.dim == 2 and self._link_hanging_facets(corners)
+        declared, self.reasons = _DECLARED.get(mesh, (None, ()))
+        if declared is None and mesh in _DECLARED:
+            declared = self.boundary
+        with np.errstate(all="ignore"):  # `Geometry` refuses flat cells
+            self._link_hanging_facets(declared)
+        self.hanging = anywhere(self.comm, self.coarse)
+        self.lines: Lines | None = None
+        if self.hanging and self.dim == 3:
+            x = mesh.geometry.x[mesh.geometry.dofmaps[0][: self.num_cells]]
+            self.lines, stray = edge_lines(self.cell, self.nesting, self.entities(1), x)
+            if place := first_point(self.comm, stray):
+                self.reasons += (f"edges overlap at {place}, and none of them holds the others",)
 
     @property
     def side_numbers(self) -> Array:
@@ -84,51 +111,48 @@ class Topology:
         found = numbering(self.comm, index_map, tags.indices[np.isin(tags.values, values)])
         return numbering(self.comm, index_map, local).gather(found.reduce(1)) > 0
 
-    def _link_hanging_facets(self, corners: Array) -> bool:
-        """Find the triples of unmatched edges (a, b), (a, m), (m, b) that enclose a sliver."""
-        comm, sides = self.comm, np.nonzero(self.boundary)
-        ends = corners[sides]
-        nodes = self.mesh.geometry.dofmaps[0][sides[0][:, None], self.cell.facets[sides[1]]]
-        x = self.mesh.geometry.x[nodes]
-        at_vertex = Numbering.from_keys(comm, ends)
-        away = x[:, ::-1] - x
-        lengths = np.linalg.norm(away, axis=2, keepdims=True).clip(min=np.finfo(float).tiny)
-        slack = 1e-6 * lengths[..., 0] + 1e-14 * np.abs(x).max(axis=2)
-        midway = np.linalg.norm(at_vertex.combine(away), axis=2) < slack
-        straight = np.linalg.norm(at_vertex.combine(away / lengths), axis=2) < _BEND
-        straight &= at_vertex.combine(1) == 2
-        # An edge proposes itself, and for each straight end the edge that it would be half of.
-        low, high = (
-            np.column_stack([op.reduce(ends, axis=1), at_vertex.combine(ends[:, ::-1], op)])
-            for op in (np.minimum, np.maximum)
-        )
-        proposed = np.column_stack([np.ones(len(ends), bool), straight])
-        edges = Numbering.from_keys(comm, low, high, where=proposed)
-        found = proposed & (edges.combine(np.array([[4, 1, 1]])) == 6)
-        if not anywhere(comm, found):
-            return False
-        with together(comm):
-            if (stray := found[:, 1:] & (self.cell.is_simplex | ~midway)).any():
-                raise ValueError(
-                    f"The vertex at {x[stray][0, :2].tolist()} hangs on the edge of another cell. "
-                    "Only quadrilaterals may have hanging nodes, and only in the middle of an "
-                    "edge: move a mesh's vertices before you refine it."
-                )
+    def _link_hanging_facets(self, declared: Array | None) -> None:
+        """Link the unmatched sides that tile each other, and object to any others that overlap."""
+        comm, unmatched = self.comm, self.boundary
+        asked = unmatched if declared is None else unmatched & ~declared
+        own = Facets.of(self.mesh, self.cell, asked, self.side_numbers, self.entities(0).indices)
+        rows, pairs = overlapping(comm, self.cell.facet, own)
 
-        whole = np.where(np.arange(3) == 0, self.facets.indices[sides][:, None], -1)
-        link = edges.combine(whole, np.maximum)
-        self.boundary[sides] = ~found.any(axis=1)
-        self.coarse[sides] = found[:, 0]
-        row, middle = np.nonzero(found[:, 1:])
-        fine = (sides[0][row], sides[1][row])
-        half = ends[row, 1 - middle] == high[row, 1 + middle]
-        self.half[fine] = half
-        first = np.where(half, middle, 1 - middle)
-        self.order[fine] = np.column_stack([first, 1 - first])
-        indices = self.facets.indices.copy()
-        indices[fine] = link[row, 1 + middle]
-        self.links = Numbering(comm, indices, self.facets.size)
-        return True
+        tried = np.flatnonzero(np.full(len(rows), not self.cell.is_simplex))
+        tolerance = pairs.on if declared is None else pairs.near / 10 + pairs.on
+        tiles, corners = tilings(rows[tried], pairs.take(tried), tolerance[tried])
+        cells, facets = (index[rows[tiles]] for index in np.nonzero(asked))
+        fine = Numbering(comm, pairs.second.numbers[tiles], asked.size)
+        self.nesting = Nesting(cells, facets, fine, corners)
+        if anywhere(comm, len(tiles)):
+            link = fine.reduce(self.facets.indices[cells, facets], np.maximum).reshape(asked.shape)
+            self.coarse[cells, facets], self.fine = True, link >= 0
+            self.boundary = unmatched & ~self.coarse & ~self.fine
+            link = np.where(self.fine, link, self.facets.indices)
+            self.links = Numbering(comm, link, self.facets.size)
+
+        if declared is None:
+            left = np.flatnonzero(self.boundary[asked][rows])
+            self._object(first_point(comm, misfits(rows[left], pairs.take(left))))
+        elif not self.reasons:
+            cells, facets = np.nonzero(self.boundary != declared)
+            nodes = self.mesh.geometry.dofmaps[0][cells, self.cell.facets[facets, 0]]
+            self._object(first_point(comm, self.mesh.geometry.x[nodes, : self.dim]))
+
+    def _object(self, place: list[float] | None) -> None:
+        if place and self.dim == 2:
+            raise ValueError(
+                f"Boundary facets overlap: the vertex at {place} hangs on the edge of another "
+                "cell, or lies on it. Only quadrilaterals may have hanging nodes, and the fine "
+                "edges must cover the straight coarse one and share its two vertices. Merge "
+                "duplicate vertices, and move a mesh's vertices before you refine it. The two "
+                "walls of a slit must have matching edges."
+            )
+        if place:
+            self.reasons += (
+                f"boundary facets overlap at {place}, and act as a wall: make them match, or let "
+                "the faces of fine hexahedra tile a coarse one and share its vertices",
+            )
 
 
 def numbering(comm: MPI.Comm, index_map: IndexMap, local: Array) -> Numbering:

@@ -13,6 +13,8 @@ from dolfinx.mesh import Mesh, MeshTags
 from ufl.algorithms import extract_type
 from ufl.core.expr import Expr
 
+from apost.mesh.quadrature import chunks
+from apost.mesh.reference import det
 from apost.mesh.tags import UNTAGGED, create_tags, tag_values
 from apost.mesh.topology import Topology
 from apost.parallel import Array, Numbering, Route
@@ -108,6 +110,7 @@ class MeshTransfer:
             for pair in zip(old.split(), new.split(), strict=True):
                 self._interpolate(*pair)
             return
+        old = old.collapse() if old.function_space.component() else old
         source, vertices = self.source, cell_vertices(self.mesh)
         shape = self.mesh.ufl_domain().ufl_coordinate_element().basix_element
         hats = shape.tabulate(0, new.function_space.element.interpolation_points)[0, ..., 0]
@@ -116,14 +119,40 @@ class MeshTransfer:
         ends = np.cumsum(source.comm.allgather(source.num_cells))
         route = Route(source.comm, np.searchsorted(ends, hosts, side="right"))
         cells = route.send(hosts) - (ends[source.comm.rank] - source.num_cells)
-        values = old.eval(route.send(points.reshape(-1, 3)), cells.astype(np.int32))
-        values = route.reply(values.reshape(len(cells), old.function_space.value_size))
+        values = route.reply(_evaluate(old, source, cells, route.send(points.reshape(-1, 3))))
         if len(vertices):
             new.interpolate(lambda _: values.T, np.arange(len(vertices), dtype=np.int32))
 
     def _hosts(self, points: Array) -> Array:
         """For points given per new cell, the old cell whose polynomial holds there."""
         return np.broadcast_to(self.cells[:, None], points.shape[:2])
+
+
+def _evaluate(function: fem.Function, topology: Topology, cells: Array, x: Array) -> Array:
+    """The values at points `x` of these cells: shape (points, components). Collective.
+
+    `Function.eval` starts Newton's method at a vertex, and fails on some warped hexahedra.
+    """
+    space, cell, mesh = function.function_space, topology.cell, topology.mesh
+    element = space.ufl_element().basix_element
+    coefficients = function.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list]
+    if space.element.needs_dof_transformations:
+        mesh.topology.create_entity_permutations()
+        orientation = mesh.topology.get_cell_permutation_info()
+        space.element.Tt_apply(coefficients.reshape(-1), orientation, 1)
+    values = np.empty((len(x), space.dofmap.bs, element.value_size), function.dtype)
+    for rows in chunks(len(x), 64 + element.dim * element.value_size):
+        vertices = mesh.geometry.x[mesh.geometry.dofmaps[0][cells[rows]], : cell.dim]
+        points = cell.locate(vertices, x[rows, None, : cell.dim])
+        if len(points):
+            J = cell.jacobians(vertices, points)[:, 0]
+            table = element.tabulate(0, points[:, 0])[0]
+            table = element.push_forward(table, J, det(J), np.linalg.inv(J))
+            values[rows] = coefficients[cells[rows]].mT @ table
+    if space.ufl_element().is_symmetric and space.dofmap.bs > 1:  # it stores a lower triangle
+        i, j = np.sort(np.indices(function.ufl_shape).reshape(2, -1), axis=0)[::-1]
+        values = values[:, i * (i + 1) // 2 + j]
+    return values.reshape(len(x), space.value_size)
 
 
 def _containing(element: Any) -> Any:

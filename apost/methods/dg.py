@@ -61,7 +61,7 @@ class DG(Method):
         data, degree = problem.data(), self.degree
         topology, links = data.topology, data.topology.links
         if topology.hanging:
-            raise ValueError("DG does not take hanging nodes. Use triangles, or PrimalHybrid.")
+            raise ValueError("DG does not take hanging nodes. Use simplices, or PrimalHybrid.")
         stiffness, trace, normal, penalty = self._tensors(data)
         # For each side, in the agreed orientation: operators on its own cell, then on the other.
         turn = restrictions(data.cell.facet, degree, topology.order).mT

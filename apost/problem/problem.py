@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping
 from copy import copy
 from hashlib import blake2b
@@ -77,6 +78,8 @@ class Problem:
         self.quadrature_degree = quadrature_degree
 
         self.topology = Topology(mesh)
+        for reason in self.topology.reasons:
+            warnings.warn(f"No bound on this mesh is guaranteed: {reason}.", stacklevel=2)
         self.boundary = Boundary(self.topology, self.facet_tags)
         self._parts = self._split_boundary()
         self._fingerprint = b""

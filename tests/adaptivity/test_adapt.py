@@ -200,7 +200,6 @@ def test_later_steps_compile_nothing_and_free_their_meshes(monkeypatch):
         ({"marking": 0.5}, TypeError, "Doerfler"),
         ({"quantity": 1}, TypeError, "FlowRate"),
         ({"method": apost.DG(1)}, ValueError, "hanging nodes"),
-        ({"method": apost.MHM((2, 2))}, ValueError, "hanging nodes"),
     ],
 )
 def test_bad_options_are_refused_before_any_solve(options, error, message):

@@ -18,7 +18,7 @@ from apost.parallel import largest, total
 from apost.problem import Problem
 
 COMM = MPI.COMM_WORLD
-CELLS = ["triangle", "quadrilateral", "tetrahedron"]
+CELLS = ["triangle", "quadrilateral", "tetrahedron", "hexahedron"]
 
 
 def geometry(mesh):
@@ -110,8 +110,6 @@ def test_bad_marking_is_refused_on_all_ranks():
         Maximum()(random_function(mesh, ("Lagrange", 1)))
     with pytest.raises(ValueError, match="owned cells"):
         refine(mesh, [999] * (COMM.rank == 0))
-    with pytest.raises(ValueError, match="hexahedron"):
-        refine(dmesh.create_unit_cube(COMM, 2, 2, 2, dmesh.CellType.hexahedron), [])
 
 
 @pytest.mark.parametrize("cell", CELLS)
@@ -141,7 +139,7 @@ def test_a_split_quadrilateral_splits_its_coarser_neighbours():
 
 @pytest.mark.parametrize("cell", CELLS)
 def test_functions_stay_the_same_functions(cell):
-    mesh = shuffled(cell, 3, bend=0.05)
+    mesh = shuffled(cell, 3, bend=0.05 * (cell != "hexahedron"))  # DOLFINx misplaces points
     dim, make = mesh.topology.dim, basix.ufl.element
     elements = [
         make("DG", cell, 0),
@@ -149,7 +147,7 @@ def test_functions_stay_the_same_functions(cell):
         make("DG", cell, 1, shape=(dim, dim)),
         make("DG", cell, 0, shape=(dim, dim), symmetry=True),
         make("RT", cell, 2),
-        make("CR" if cell != "quadrilateral" else "serendipity", cell, 1),
+        make("CR" if cell.startswith("t") else "serendipity", cell, 1),
         basix.ufl.mixed_element([make("N1curl", cell, 1), make("Lagrange", cell, 1)]),
     ]
     old = new = [random_function(mesh, element) for element in elements]
@@ -163,6 +161,15 @@ def test_functions_stay_the_same_functions(cell):
         for before, after in pairs:
             assert np.allclose(values_at(after, points), values_at(before, points), 1e-9, 1e-9)
     assert new[0].name == "given"
+
+
+def test_a_function_on_strongly_warped_hexahedra():
+    mesh = shuffled("hexahedron", 3, bend=0.05)
+    u = fem.Function(fem.functionspace(mesh, ("Lagrange", 3)))
+    u.interpolate(lambda x: x[0] * x[1])
+    new = refine(mesh, near(mesh, 0.3))[1](u)
+    x = new.function_space.tabulate_dof_coordinates()
+    assert new.x.array == pytest.approx(x[:, 0] * x[:, 1], abs=1e-12)
 
 
 @pytest.mark.parametrize("cell", CELLS)

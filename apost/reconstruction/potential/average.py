@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from apost.assembly.fields import Field
 from apost.hybrid.potentials import LocalPotentials, Potentials
 from apost.mesh.skeleton import homes, interfaces
-from apost.parallel import Array, Numbering
+from apost.parallel import Array
 from apost.solvers.local import LocalSolver
 
 
@@ -29,15 +27,14 @@ def smooth(potentials: Potentials, broken: Array, target: Field, subregions: Arr
     count = len(data.cell.vertices)
     shift = (potentials.average(broken, weights, boundary) - broken)[:, :count]
     start = potentials.average(broken + shift @ data.cell.hats(basis.nodes)[0].T, weights, boundary)
-    inner = potentials.space.numbering.select(potentials.free & ~on_skeleton)
+    inner = potentials.space.select(potentials.free & ~on_skeleton)
     if not inner.global_size and basis.num_outer == len(basis.nodes):
         return start
     local = LocalPotentials(potentials, start, target)
     if not inner.global_size:
         return local.result()
-    owner = homes(topology, ids)[:, None]
-    slots = Numbering.from_keys(data.comm, inner.indices, where=inner.indices >= 0, owner=owner)
-    space = replace(potentials.space, numbering=slots)
+    owners = inner.numbering.reduce(homes(topology, ids)[:, None], np.maximum)
+    space = inner.moved(owners)
     solver = LocalSolver(space, local.cells.matrix)
     return local.result(space.gather(solver(space.scatter(local.cells.load))))
 
