@@ -2,24 +2,33 @@
 
 from __future__ import annotations
 
+import re
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx.mesh import Mesh
+from ufl.core.expr import Expr
 
 from apost.casefile.checks import at
 from apost.casefile.domain import Domain
 from apost.casefile.formula import formula
 from apost.casefile.keys import METHODS, Settings
 from apost.estimators import FlowRate, MeanPotential
-from apost.io.reading import listing
+from apost.io.meshes.tagged import cellwise
+from apost.io.reading import listing, note
+from apost.io.results.sampling import evaluator
+from apost.mesh.quadrature import is_cellwise_constant
+from apost.mesh.reference import reference_cell
 from apost.methods.method import Method
-from apost.parallel import anywhere
+from apost.parallel import Array, anywhere
 from apost.problem import Problem, Where
+
+#: A number, a matrix of numbers, or UFL.
+Value: TypeAlias = float | Array | Expr
 
 
 class Case:
@@ -34,8 +43,10 @@ class Case:
 
     def __init__(self, settings: Settings, folder: Path, comm: MPI.Comm) -> None:
         self.domain = domain = Domain(settings, folder, comm)
-        self.method = self._method(settings.get("method", {"name": "Mixed"}))
         keys = settings["problem"]
+        if "mesh" in settings:
+            self._use_permeability(keys)
+        self.method = self._method(settings.get("method", {"name": "Mixed"}))
         self.exact = self._value(keys["exact"], "problem.exact") if "exact" in keys else None
         K = self._coefficient(keys.get("K", 1.0), "problem.K", everywhere=True)
         f = self._coefficient(keys.get("f", 0.0), "problem.f", everywhere=False)
@@ -56,6 +67,35 @@ class Case:
             name: self._quantity(given, f"quantities.{name}")
             for name, given in settings.get("quantities", {}).items()
         }
+
+    def _use_permeability(self, keys: Settings) -> None:
+        """Warn if the mesh file may hold a K that is not used; leave out the cells where K = 0."""
+        if "K" not in keys:
+            if unused := [
+                name
+                for name in self.domain.fields
+                if name not in re.findall(r"\w+", str(list(keys.values())))
+            ]:
+                note(
+                    f"K is 1, though the mesh has the fields {listing(unused)}. "
+                    f'Under [problem], give K = "{unused[0]}" to use one, or else K = 1.'
+                )
+            return
+        given, mesh = keys["K"], self.domain.mesh
+        cells = np.arange(mesh.topology.index_map(self.domain.dim).size_local, dtype=np.int32)
+        if isinstance(given, dict):
+            with at("problem.K"):
+                group = self._group_of_cells(list(given), everywhere=True)[cells]
+            values = [self._value(value, f"problem.K.{name}") for name, value in given.items()]
+        else:
+            group, values = np.zeros(len(cells), int), [self._value(given, "problem.K")]
+        closed = np.zeros(len(cells), bool)
+        for i, value in enumerate(values):
+            closed[group == i] = _vanishes(mesh, value, cells[group == i])
+        if anywhere(mesh.comm, closed):
+            fixed = keys.get("dirichlet", {})
+            with self.domain.naming("problem"):
+                self.domain.leave_out(closed, fixed if isinstance(fixed, dict) else None)
 
     def _method(self, keys: Settings) -> Method:
         options = {key: value for key, value in keys.items() if key != "name"}
@@ -82,7 +122,9 @@ class Case:
             quantity._adjoint(self.problem)  # what it refuses is better refused before the solve
         return quantity
 
-    def _conditions(self, given: Any, key: str) -> tuple[Any, dict[str, Where]]:
+    def _conditions(
+        self, given: Any, key: str
+    ) -> tuple[Value | dict[Where, Value] | None, dict[str, Where]]:
         """The boundary values for `Problem`, and the parts that they name."""
         if not isinstance(given, dict):
             return None if given is None else self._value(given, key), {}
@@ -92,11 +134,13 @@ class Case:
                 raise ValueError(f"{listing(same)} are the same facets. Give them one value.")
         return {parts[n]: self._value(v, f"{key}.{n}") for n, v in given.items()}, parts
 
-    def _value(self, given: Any, key: str) -> Any:
+    def _value(self, given: float | str | list[Any], key: str) -> Value:
         """A float or an array if there is no coordinate in it, and otherwise UFL."""
         if not isinstance(given, list):
             with at(key):
-                return formula(given, self.domain.mesh) if isinstance(given, str) else float(given)
+                if not isinstance(given, str):
+                    return float(given)
+                return formula(given, self.domain.mesh, self.domain.fields)
         if len(given) != (dim := self.domain.dim):
             raise ValueError(f"{key} has {len(given)} rows, but the mesh has {dim} dimensions.")
         if not isinstance(given[0], list):
@@ -107,30 +151,34 @@ class Case:
         plain = all(isinstance(entry, float) for entry in entries.values())
         return np.array(rows) if plain else ufl.as_matrix(rows)
 
-    def _coefficient(self, given: Any, key: str, *, everywhere: bool) -> Any:
+    def _coefficient(self, given: Any, key: str, *, everywhere: bool) -> Value:
         """One value, or one for each group of cells: numbers in a DG0 Function, plus formulas."""
         if not isinstance(given, dict):
             return self._value(given, key)
         mesh, dim = self.domain.mesh, self.domain.dim
         values = [self._value(value, f"{key}.{name}") for name, value in given.items()]
-        shape = (dim, dim) if any(isinstance(value, list) for value in given.values()) else ()
+        shape = (
+            (dim, dim)
+            if any(
+                getattr(value, "ufl_shape", ()) or isinstance(value, np.ndarray) for value in values
+            )
+            else ()
+        )
         with at(key):
             group = self._group_of_cells(list(given), everywhere)
         table = np.zeros((len(values) + 1, *shape))  # the last row is for cells in no group
-        numbers = fem.Function(fem.functionspace(mesh, ("DG", 0, shape) if shape else ("DG", 0)))
-        index, result = fem.Function(fem.functionspace(mesh, ("DG", 0))), numbers
+        formulas: dict[int, Expr] = {}
         for i, value in enumerate(values):
             if isinstance(value, float | np.ndarray):
                 table[i] = value * np.eye(dim) if np.shape(value) != shape else value
             else:
-                full = value * ufl.Identity(dim) if value.ufl_shape != shape else value
-                result = ufl.conditional(abs(index - i) < 0.5, full, result)
-        for function, rows in ((numbers, table[group]), (index, group)):
-            dofs = function.function_space.dofmap.list[:, 0]
-            function.x.array.reshape(rows.shape)[dofs] = rows
+                formulas[i] = value * ufl.Identity(dim) if value.ufl_shape != shape else value
+        result, index = cellwise(mesh, table[group], key), cellwise(mesh, group, "group")
+        for i, value in formulas.items():
+            result = ufl.conditional(abs(index - i) < 0.5, value, result)
         return result
 
-    def _group_of_cells(self, names: list[str], everywhere: bool) -> Any:
+    def _group_of_cells(self, names: list[str], everywhere: bool) -> Array:
         """For each local cell, the position of its group among the names, or -1."""
         data, comm = self.domain.data, self.domain.mesh.comm
         position: dict[int, int] = {}
@@ -155,3 +203,14 @@ class Case:
                 else "some cells are in no group, and so have no value. Give them a group."
             )
         return group
+
+
+def _vanishes(mesh: Mesh, K: Value, cells: Array) -> Array:
+    """Whether K, or an entry of its diagonal, is 0 throughout each cell. Collective."""
+    if isinstance(K, float | np.ndarray):
+        return np.full(len(cells), 0 in np.diag(np.atleast_2d(K)))
+    if not is_cellwise_constant(K):
+        return np.zeros(len(cells), bool)
+    centre = reference_cell(mesh.topology.cell_name()).centre
+    entries = evaluator(mesh, K, centre[None])(cells)[:, 0]
+    return (entries[:, :: mesh.topology.dim + 1] == 0).any(axis=1)

@@ -78,7 +78,7 @@ def scalar(value: Any, key: str) -> None:
     such("a number, or a formula in quotes", lambda v: is_real(v) or isinstance(v, str))(value, key)
     if isinstance(value, str):
         with at(key):
-            check_formula(value)
+            check_formula(value, any_field=True)  # the mesh is not yet read
 
 
 def tensor(value: Any, key: str) -> None:

@@ -3,30 +3,36 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
+import ufl
 from dolfinx import fem
-from dolfinx.mesh import locate_entities_boundary
+from dolfinx.mesh import Mesh, locate_entities_boundary
+from ufl.core.expr import Expr
 
 from apost.casefile.checks import at
-from apost.casefile.formula import nearest
+from apost.casefile.formula import identifier, nearest
 from apost.casefile.keys import Settings
 from apost.io.grids.grid import Grid, GridMesh
 from apost.io.grids.lattice import SIDES, checked_shape
 from apost.io.grids.read import read_permeability
 from apost.io.meshes.read import read_mesh
 from apost.io.meshes.tagged import Groups, TaggedMesh
-from apost.io.reading import listing
-from apost.parallel import Array, anywhere, largest
+from apost.io.reading import listing, note
+from apost.mesh.topology import Topology
+from apost.parallel import Array, Numbering, anywhere, components, largest, total
 from apost.problem import Where
-from apost.problem.boundary import describe
+from apost.problem.boundary import Boundary, describe
 
+#: One or several groups, by name or by number.
+Names = str | int | list[str | int]
+#: The two ends of a box along some of the axes.
+Box = dict[str, list[float]]
 #: The keys of ``[grid]`` that are arguments of `read_permeability`.
 _READING = ("shape", "decimal", "column", "ignore", "throws")
 
@@ -37,7 +43,7 @@ class Domain:
     Attributes:
         data: The mesh and its groups.
         K: The permeability of a grid's file, or None.
-        summary: What was read, in a line; empty if there is no file.
+        fields: The mesh file's fields, as formulas name them. A vector is a diagonal matrix.
     """
 
     def __init__(self, settings: Settings, folder: Path, comm: MPI.Comm) -> None:
@@ -52,28 +58,71 @@ class Domain:
             if "file" in settings["grid"]:
                 scale = settings["grid"].get("scale", 1)
                 self.K = grid.K if scale == 1 else fem.Constant(grid.mesh, float(scale)) * grid.K
-        keys = settings.get("mesh") or settings["grid"]
-        scaled = f", times {keys['scale']:g}" if "scale" in keys else ""
-        self.summary = f"{keys['file']}: {self.data.summary}{scaled}" if "file" in keys else ""
-        self.mesh, self.dim = self.data.mesh, self.data.mesh.topology.dim
+        self._keys = settings.get("mesh") or settings["grid"]
+        self.dim, self._left_out = self.mesh.topology.dim, 0
         self.low = np.array([-largest(comm, -x) for x in self.mesh.geometry.x.T])
         self.high = np.array([largest(comm, x) for x in self.mesh.geometry.x.T])
         self._slack = 1e-9 * (self.high - self.low) + 1e-14 * np.maximum(-self.low, self.high)
         self._names: dict[str, str] = {}
 
-    def facets(self, names: Any) -> Where:
+    @property
+    def mesh(self) -> Mesh:
+        return self.data.mesh
+
+    @property
+    def fields(self) -> dict[str, Expr]:
+        return {
+            identifier(name): ufl.diag(field) if field.ufl_shape == (self.dim,) else field
+            for name, field in self.data.fields.items()
+        }
+
+    @property
+    def summary(self) -> str:
+        """What was read, in a line; empty if there is no file."""
+        if "file" not in self._keys:
+            return ""
+        scaled = f", times {self._keys['scale']:g}" if "scale" in self._keys else ""
+        closed = f"; {self._left_out:,} cells with K = 0 are left out" if self._left_out else ""
+        return f"{self._keys['file']}: {self.data.summary}{scaled}{closed}"
+
+    def leave_out(self, cells: Array, outlets: Iterable[str] | None) -> None:
+        """Remove a mask of owned cells, and then the islands, as of a grid.
+
+        Those are the parts that reach none of the named `outlets`; with no name, all but the
+        largest; and with None, none.
+        """
+        comm = self.mesh.comm
+        self.data, self._left_out = (
+            self.data.without(np.flatnonzero(cells)),
+            int(total(comm, cells)),
+        )
+        if outlets is None:
+            return
+        topology = Topology(self.mesh)
+        boundary, labels = Boundary(topology, self.data.facet_tags), components(topology.links)
+        parts = Numbering.from_keys(comm, labels)
+        if reach := [boundary.sides(self.facets(name)).any(axis=1) for name in outlets]:
+            kept = parts.combine(np.any(reach, axis=0)) > 0
+        else:
+            sizes = parts.combine(1)
+            kept = labels == largest(comm, labels[sizes == largest(comm, sizes)])
+        if count := int(total(comm, ~kept)):
+            note(f"Cut-off islands leave the domain: {count} cells.")
+            self.data = self.data.without(np.flatnonzero(~kept))
+
+    def facets(self, names: Names) -> Where:
         """One or several groups of facets, or a side of the bounding box."""
         groups = self.data.facet_groups
         sides = () if isinstance(self.data, GridMesh) else SIDES[: 2 * self.dim]
         if names in sides and names not in groups:
-            return self._named(self._side(names), names)
+            return self._named(self._side(str(names)), names)
         if not sides and names in SIDES[: 2 * self.dim] and names not in groups:
             raise ValueError(f"the side {names} touches no active cell. Crop the grid with a box.")
         if isinstance(names, list) and any(n in sides and n not in groups for n in names):
             raise ValueError("a list cannot hold sides of a mesh file. Give them a physical group.")
         return self._named(self._tags(names, groups, "boundary group", sides), names)
 
-    def cells(self, names: Any) -> Where:
+    def cells(self, names: Names | Box) -> Where:
         """One or several groups of cells, "all", or a box of a grid."""
         if isinstance(names, dict):
             return self._box(names)
@@ -81,7 +130,7 @@ class Domain:
             return self._box({})
         return self.cell_tags(names)
 
-    def cell_tags(self, names: Any) -> tuple[int, ...]:
+    def cell_tags(self, names: Names) -> tuple[int, ...]:
         """The tags of one or several groups of cells."""
         return self._tags(names, self.data.cell_groups, "group of cells", ())
 
@@ -96,11 +145,13 @@ class Domain:
                 message = re.sub(pattern, lambda m: self._names.get(m[0], m[0]), str(error))
                 raise ValueError(message) from None
 
-    def _named(self, where: Where, names: Any) -> Where:
+    def _named(self, where: Where, names: Names | Box) -> Where:
         self._names[describe(where)] = repr(names)
         return where
 
-    def _tags(self, names: Any, groups: Groups, kind: str, others: Any) -> tuple[int, ...]:
+    def _tags(
+        self, names: Names, groups: Groups, kind: str, others: tuple[str, ...]
+    ) -> tuple[int, ...]:
         numbered = {str(tag): tag for tag in groups.values() if isinstance(tag, int)}
         known = groups if isinstance(self.data, GridMesh) else numbered | groups
         tags: set[int] = set()
@@ -131,7 +182,7 @@ class Domain:
         side.__name__ = name
         return side
 
-    def _box(self, ranges: dict[str, list[float]]) -> Where:
+    def _box(self, ranges: Box) -> Where:
         """A box must follow the cells: else refining them would change what it selects."""
         if ranges and not isinstance(self.data, GridMesh):
             raise ValueError("a box needs a [grid]. In a mesh file, give the cells a group.")

@@ -6,9 +6,10 @@ import ast
 import math
 import operator
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from difflib import get_close_matches
-from functools import reduce
+from functools import partial, reduce
+from keyword import iskeyword
 from typing import Any
 
 import basix.ufl
@@ -53,18 +54,28 @@ _ORDERS = {ast.Lt: operator.lt, ast.LtE: operator.le, ast.Gt: operator.gt, ast.G
 Value = Any  # a float, a bool, a UFL scalar or a UFL condition
 
 
-def formula(text: str, mesh: Mesh) -> Expr | float:
-    """The formula in UFL, or its value if it has no coordinate.
+def formula(text: str, mesh: Mesh, fields: Mapping[str, Expr] | None = None) -> Expr | float:
+    """The formula in UFL, or its value if it has no coordinate and none of the `fields`.
 
     Its numbers become Constants, so that changing one compiles nothing.
     """
-    return _Translator(mesh.ufl_domain(), lambda value: fem.Constant(mesh, value)).translate(text)
+    constant = partial(fem.Constant, mesh)
+    return _Translator(mesh.ufl_domain(), constant, fields or {}).translate(text)
 
 
-def check_formula(text: str) -> None:
-    """Raise the ValueError that `formula` would on a mesh in three dimensions."""
+def check_formula(text: str, *, any_field: bool = False) -> None:
+    """Raise the ValueError that `formula` would in three dimensions, with no field or with any."""
     domain = ufl.Mesh(basix.ufl.element("Lagrange", "tetrahedron", 1, shape=(3,)))
-    _Translator(domain, lambda _: ufl.Constant(domain)).translate(text)
+    names = re.findall(r"\b[A-Za-z_]\w*\b(?!\s*\()", text[:MAX_LENGTH]) if any_field else []
+    fields = dict.fromkeys(set(names) - {*_UNARY, *_BINARY}, ufl.Constant(domain))
+    _Translator(domain, lambda _: ufl.Constant(domain), fields).translate(text)
+
+
+def identifier(name: str) -> str:
+    """How a formula spells the name of a field: ``perm [mD]`` becomes ``perm_mD``."""
+    word = "_".join(re.findall(r"\w+", name, re.ASCII))
+    taken = word in {*"xyz", *_NUMBERS, *_UNARY, *_BINARY} or iskeyword(word)
+    return word if word.isidentifier() and not taken else f"field_{word}"
 
 
 def nearest(word: str, known: Iterable[str]) -> str:
@@ -77,8 +88,11 @@ def nearest(word: str, known: Iterable[str]) -> str:
 class _Translator:
     """Walks a syntax tree. What holds no coordinate is worked out in floats on the way."""
 
-    def __init__(self, domain: ufl.Mesh, constant: Callable[[float], Expr]) -> None:
-        self._names = {**dict(zip("xyz", ufl.SpatialCoordinate(domain), strict=False)), **_NUMBERS}
+    def __init__(
+        self, domain: ufl.Mesh, constant: Callable[[float], Expr], fields: Mapping[str, Expr]
+    ) -> None:
+        coordinates = dict(zip("xyz", ufl.SpatialCoordinate(domain), strict=False))
+        self._names = {**fields, **coordinates, **_NUMBERS}
         self._constant = constant
 
     def translate(self, text: str) -> Expr | float:

@@ -43,6 +43,8 @@ q = { flow_rate = "xmax" }
 [output]
 pictures = false
 """
+FIELDS = GROUPS.replace("two.msh", "two.vtu").replace("inlet", "xmin")
+FIELDS = FIELDS.replace("{ sand = 1, 2 = 3 }", '"perm_mD"')
 
 
 @pytest.fixture
@@ -67,6 +69,15 @@ def folder(tmp_path):
             cell_data={"gmsh:physical": tags, "gmsh:geometrical": tags},
             field_data={"inlet": [5, 1], "sand": [1, 2], "clay": [2, 2]},
         ).write(folder / "two.msh", "gmsh22", binary=False)
+        right, top = (x[cells].mean(axis=1) > 0.5).T
+        k = 1.0 + 2 * right
+        fields = {"perm [mD]": k, "vector": np.outer(k, [1, 7, 0]), "open": 1.0 - top}
+        fields |= {"rock": 1 + top, "checks": 1.0 * (right == top)}
+        meshio.Mesh(
+            np.pad(x * [2, 1], [(0, 0), (0, 1)]),
+            [("quad", cells[:, [0, 1, 3, 2]])],
+            cell_data={name: [values] for name, values in fields.items()},
+        ).write(folder / "two.vtu")
     WORLD.barrier()
     return folder
 
@@ -103,11 +114,17 @@ def assert_holds(interval, value):
         (GROUPS, 0.75),
         (GROUPS.replace("2 = 3", "clay = [3, 8]"), 0.75),
         (GROUPS.replace("2 = 3", 'clay = "3 + 0*x"'), 0.75),
+        (FIELDS, 0.75),
+        (FIELDS.replace('"perm_mD"', '"2*vector"'), 1.5),
+        (FIELDS.replace('"perm_mD"', '["exp(log(perm_mD))", 1]'), 0.75),
+        (FIELDS.replace('"perm_mD"', '"5*open"'), 1.25),
+        (FIELDS.replace('"perm_mD"', "{ 1 = 5, 2 = 0 }"), 1.25),
+        (FIELDS.replace('K = "perm_mD"', 'K = 1\nf = "perm_mD"').replace("xmin = 1, ", ""), 4),
         (GROUPS + '[method]\nname = "MHM"\nsubregions = "groups"', 0.75),
         (GROUPS.replace("inlet = 1, xmax = 0 }", "xmax = 0 }\nneumann.5 = -2"), 2),
         (GROUPS.replace("inlet = 1, xmax = 0 }", "xmax = 0 }\nf = { clay = 4 }"), 4),
     ],
-    ids=range(10),
+    ids=range(16),
 )
 def test_cases_give_the_exact_flow(run, folder, text, flow):
     code, summary, _ = run(text)
@@ -158,6 +175,30 @@ def test_an_island_is_dropped_and_reported(run):
     assert (code, summary["mesh"]["cells"]) == (0, 4)
     assert err.startswith("apost: warning: Cut-off islands")
     assert summary["warnings"][0] in err
+
+
+def test_a_field_that_is_left_unused_is_reported(run):
+    _, summary, _ = run(FIELDS.replace('K = "perm_mD"', ""))
+    assert summary["warnings"][0].startswith("K is 1, though the mesh has the fields 'perm_mD'")
+
+
+def test_what_zero_permeability_cuts_off_is_dropped(run):
+    _, summary, _ = run(FIELDS.replace("perm_mD", "checks").replace("xmin = 1, ", ""))
+    assert summary["warnings"] == ["Cut-off islands leave the domain: 1 cells."]
+    assert summary["mesh"]["cells"] == 1 and "2 cells with K = 0" in summary["input"]
+
+
+def test_prisms_are_the_subregions_of_mhm(run, folder):
+    if WORLD.rank == 0:
+        x, cells = grid("triangle", 2)
+        points = np.concatenate([np.c_[x, np.full(len(x), z)] for z in (0, 0.1, 0.2)])
+        prisms = np.concatenate([np.c_[cells, cells + len(x)] + n * len(x) for n in (0, 1)])
+        meshio.Mesh(points, [("wedge", prisms)]).write(folder / "prisms.vtu")
+    text = FIELDS.replace("two.vtu", "prisms.vtu").replace('"perm_mD"', "1")
+    _, summary, _ = run(text + '[method]\nname = "MHM"\nsubregions = "original"\ndegree = 0')
+    assert summary["warnings"][0].endswith("16 prisms are split into tetrahedra.")
+    assert_holds(summary["quantities"]["q"], 0.2)
+    assert summary["unknowns"] == 8 + 2 * 8  # one for each inner face of the prisms
 
 
 def test_formulas_and_the_true_error(run):
@@ -233,6 +274,12 @@ def test_an_interrupted_run_keeps_its_steps_and_none_of_the_run_before(run, fold
         (LAYERS + '"a\\n\\u001b" = 1', r"'output.a\n\x1b'"),
         (LAYERS + "#" * 2**20, "at most 1 MiB"),
         (LAYERS + "a = " + "[" * 5000, "nested too deeply"),
+        (FIELDS.replace("perm_mD", "perm"), "problem.K: unknown name 'perm'. Use perm_mD"),
+        (FIELDS.replace('"perm_mD"', "0"), "No cell would be left"),
+        (
+            GROUPS + '[method]\nname = "MHM"\nsubregions = "original"',
+            "no cell of the file was split",
+        ),
         (GROUPS.replace(", 2 = 3", ""), "problem.K: there is no value for 'clay'"),
         (GROUPS.replace("2 = 3", "1 = 3"), "'sand' and '1' share cells"),
         (GROUPS.replace("2 = 3", "2 = [1, 2, 3]"), "has 3 rows"),

@@ -123,7 +123,7 @@ def test_a_number_never_selects_part_of_its_group(read):
 
 def test_a_dart_among_triangles_is_split_inside(read):
     nodes = [(0, 0, 0), (2, 1, 0), (0, 2, 0), (1, 1, 0)]
-    with pytest.warns(UserWarning, match="each of the 1 quadrilaterals is split"):
+    with pytest.warns(UserWarning, match="1 quadrilaterals are split"):
         data = read(msh([(3, 1, 1, 2, 3, 4), (2, 2, 1, 4, 3)], nodes, []))
     assert measure(data.mesh) == pytest.approx(2)
     assert (len(group(data, "1")), len(group(data, "2"))) == (2, 1)
@@ -160,15 +160,17 @@ def test_what_is_changed_is_told(read, text, message):
         (msh().replace("2.2", "3.0"), "version 3.0"),
         (msh().replace("$Elements\n3", "$Elements\n2"), "counts 2 entries but has 3"),
         (msh().replace("1 3 4\n", "1 3\n"), "too few or too many nodes"),
-        (msh([(2, 0, 1, 2, 66)]), "cannot be read"),
-        (msh([(2, 0, 1, 2, 0)]), "Number the nodes from 1"),
+        (msh([(2, 0, 1, 2, 66)]), "not in the file"),
+        (msh([(2, 0, 1, 2, 0)]), "not in the file"),
         (msh().replace("\n2 1 0 0", "\n6 1 0 0"), "not in the file"),
         (msh(SQUARE[:1]), "Physical Surface"),
         (msh([*SQUARE, (2, 7, 1, 2, 5)]), "does not lie in a plane"),
         (msh(nodes=[*NODES[:3], ("nan", 0, 0)]), "not finite"),
         (msh(nodes=[*NODES[:3], (2, 2, 0)]), r"collapsed, the first near \(1, 1\)"),
         (msh([*SQUARE, (2, 7, 1, 3, 5)], [*NODES[:4], (0, 5, 0)]), "more than two cells"),
-        (msh([(7, 0, 1, 2, 3, 4, 5)]), "pyramid"),
+        (msh([(999, 0, 1, 2, 3)]), "unknown type 999"),
+        (msh().replace("$Nodes\n5", "$Nodes\n99999999999"), "fewer entries than it counts"),
+        (msh().replace("\n2 1 0 0", "\n1 1 0 0"), "same number"),
         (msh([]), "no surface or volume elements"),
     ],
 )
@@ -228,7 +230,9 @@ def write_with_gmsh(gmsh, path, dim, options):
         {"MshFileVersion": 2.2, "Binary": 1, "ElementOrder": 2, "RecombineAll": 1},
         {"MshFileVersion": 4.1, "SaveAll": 1, "ElementOrder": 3},
         {"MshFileVersion": 4.1, "ElementOrder": 2, "SecondOrderIncomplete": 1, "RecombineAll": 1},
-        {"MshFileVersion": 4.1, "Binary": 1, "SaveAll": 1},
+        {"MshFileVersion": 4.1, "Binary": 1, "SaveAll": 1, "SaveParametric": 1},
+        {"MshFileVersion": 2.2, "Binary": 1, "FirstNodeTag": 1000, "FirstElementTag": 70},
+        {"MshFileVersion": 4.1, "ElementOrder": 3, "SecondOrderIncomplete": 1},
     ],
     ids=str,
 )
@@ -283,7 +287,7 @@ def test_xdmf_from_dolfinx(folder, cell, encoding):
 def test_xdmf_converted_by_meshio(folder, data_format):
     load_h5py()  # meshio's own import of it would fail after that of dolfinx.fem.petsc
     if COMM.rank == 0:
-        (folder / "a.msh").write_text(msh(), "utf-8")
+        (folder / "a.msh").write_text(msh([(15, 0, 1), *SQUARE]), "utf-8")
         meshio.xdmf.write(folder / "a.xdmf", meshio.read(folder / "a.msh"), data_format=data_format)
     data = read_mesh(folder / "a.xdmf")
     assert (data.cell_groups, data.facet_groups) == ({"7": 7, "8": 8}, {"1": 1})

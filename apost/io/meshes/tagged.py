@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, field, replace
 
 from mpi4py import MPI
 
@@ -12,7 +13,7 @@ from dolfinx import fem
 from dolfinx.mesh import GhostMode, Mesh, MeshTags, create_cell_partitioner, create_mesh, meshtags
 
 from apost.io.reading import listing, note
-from apost.parallel import Array
+from apost.parallel import Array, Numbering, anywhere
 
 Groups = dict[str, int | tuple[int, ...]]
 UNTAGGED = np.iinfo(np.int32).min
@@ -29,6 +30,7 @@ class TaggedMesh:
         cell_groups: The tag of each group of cells, by name; a group without a name is listed
             under its number, as text. A group that others cut in pieces has a tuple of tags.
         facet_groups: The same for facets.
+        fields: The file's values per cell, by name, as DG0 Functions.
         original_cells: If the file's cells were split, tags that tell from which one each cell
             comes: they can be the subregions of `MHM`. Otherwise None.
         summary: What was read, in a line.
@@ -40,8 +42,104 @@ class TaggedMesh:
     cell_groups: Groups
     facet_groups: Groups
     _: KW_ONLY
+    fields: dict[str, fem.Function] = field(default_factory=dict)
     original_cells: MeshTags | None = None
     summary: str = ""
+
+    def without(self, cells: Array) -> TaggedMesh:
+        """A new mesh, with the same groups and fields, that lacks some cells. Collective.
+
+        Args:
+            cells: Their indices on this rank, such as ``cell_tags.find(3)``. Owners decide.
+        """
+        mesh, dim = self.mesh, self.mesh.topology.dim
+        kept = np.setdiff1d(np.arange(mesh.topology.index_map(dim).size_local), cells)
+        if not anywhere(mesh.comm, len(kept)):
+            raise ValueError("No cell would be left of the mesh.")
+        nodes, dofmap = mesh.geometry.index_map(), mesh.geometry.dofmaps[0]
+        share = Cells(
+            mesh.topology.cell_name(),
+            mesh.geometry.x[: nodes.size_local, :dim],
+            nodes.local_to_global(dofmap.ravel()).reshape(dofmap.shape),
+            _values(mesh, dim, self.cell_tags),
+            _values(mesh, dim - 1, self.facet_tags),
+            self.original_cells and _values(mesh, dim, self.original_cells),
+            {name: cell_values(function) for name, function in self.fields.items()},
+            self.cell_groups,
+            self.facet_groups,
+        )
+        share = share.rows(lambda rows: rows[kept])
+        share.cell_groups = _remaining(mesh.comm, self.cell_groups, share.cell_tags)
+        share.facet_groups = _remaining(mesh.comm, self.facet_groups, share.facet_tags)
+        return share.create_mesh(mesh.comm, self.summary.split(";")[0])
+
+
+@dataclass
+class Cells:
+    """A rank's share of a mesh, as arrays. All but `points` and the groups have a row a cell."""
+
+    cell_type: str
+    points: Array
+    corners: Array  # Positions among the points of all ranks.
+    cell_tags: Array
+    facet_tags: Array
+    original: Array | None
+    fields: dict[str, Array]
+    cell_groups: Groups
+    facet_groups: Groups
+
+    def rows(self, take: Callable[[Array], Array]) -> Cells:
+        """A copy in which `take` has been applied to each array that has a row a cell."""
+        return replace(
+            self,
+            corners=take(self.corners),
+            cell_tags=take(self.cell_tags),
+            facet_tags=take(self.facet_tags),
+            original=None if self.original is None else take(self.original),
+            fields={name: take(values) for name, values in self.fields.items()},
+        )
+
+    def create_mesh(self, comm: MPI.Comm, source: str) -> TaggedMesh:
+        """The mesh of all ranks' shares, which were read from `source`. Collective."""
+        mesh = distribute(comm, self.cell_type, self.corners, self.points)
+        dim, origin = mesh.topology.dim, np.array(mesh.topology.original_cell_index)
+        local = self.rows(Numbering(comm, origin, len(self.corners)).gather)
+        summary = f"{source}; {mesh.topology.index_map(dim).size_global:,} {self.cell_type} cells"
+        for kind, names in (
+            ("groups", self.cell_groups | self.facet_groups),
+            ("fields", self.fields),
+        ):
+            summary += f"; {kind} {listing(list(names))}" * bool(names)
+        return TaggedMesh(
+            mesh,
+            tag(mesh, dim, local.cell_tags) if self.cell_groups else None,
+            tag(mesh, dim - 1, local.facet_tags) if self.facet_groups else None,
+            self.cell_groups,
+            self.facet_groups,
+            fields={name: cellwise(mesh, values, name) for name, values in local.fields.items()},
+            original_cells=None if local.original is None else tag(mesh, dim, local.original),
+            summary=summary,
+        )
+
+
+def _remaining(comm: MPI.Comm, groups: Groups, tags: Array) -> Groups:
+    """The groups without those of their pieces that are gone. One that is all gone stays."""
+    present = np.concatenate(comm.allgather(np.unique(tags)))
+    pieces = {name: tuple(np.intersect1d(own, present).tolist()) for name, own in groups.items()}
+    return {name: pieces[name] or own if np.ndim(own) else own for name, own in groups.items()}
+
+
+def _values(mesh: Mesh, dim: int, tags: MeshTags | None) -> Array:
+    """The inverse of `tag`: shape (local cells, entities of a cell)."""
+    topology = mesh.topology
+    topology.create_entities(dim)
+    topology.create_connectivity(topology.dim, dim)
+    entities = topology.index_map(dim)
+    values = np.full(entities.size_local + entities.num_ghosts, UNTAGGED, np.int32)
+    if tags is not None:
+        values[tags.indices] = tags.values
+    count = len(basix.topology(mesh.basix_cell())[dim])
+    return values[topology.connectivity(topology.dim, dim).array].reshape(-1, count)
 
 
 def distribute(comm: MPI.Comm, cell_type: str, cells: Array, points: Array) -> Mesh:
@@ -70,6 +168,12 @@ def cellwise(mesh: Mesh, values: Array, name: str) -> fem.Function:
     function = fem.Function(space, name=name)
     function.x.array.reshape(values.shape)[space.dofmap.list[:, 0]] = values
     return function
+
+
+def cell_values(function: fem.Function) -> Array:
+    """The inverse of `cellwise`."""
+    dofs = function.function_space.dofmap.list[:, 0]
+    return function.x.array.reshape(-1, *function.ufl_shape)[dofs]
 
 
 def disjoint_tags(

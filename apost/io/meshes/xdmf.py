@@ -15,20 +15,29 @@ from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 import numpy as np
-from meshio.xdmf.common import translate_mixed_cells
 
-from apost.io.meshes.elements import KINDS, Block, Elements
-from apost.io.meshes.tagged import UNTAGGED
+from apost.io.meshes.elements import KINDS, Block, Elements, note_node_data, runs, with_data
 from apost.io.reading import decode, note, numbers
 from apost.parallel import Array
 
 _TOPOLOGIES = {"polyv": "vertex", "polyl": "line", "edge": "line", "tri": "triangle"}
 _TOPOLOGIES |= {"quad": "quad", "tet": "tetra", "hex": "hexahedron"}
 _TOPOLOGIES |= {"wedge": "wedge", "pyramid": "pyramid"}
+#: The number of nodes of each type in a mixed Topology.
+_MIXED = {
+    "vertex": {1: 1},
+    "line": {2: 2, 34: 3},
+    "triangle": {4: 3, 36: 6},
+    "quad": {5: 4, 35: 9, 37: 8},
+    "tetra": {6: 4, 38: 10},
+    "pyramid": {7: 5, 39: 13},
+    "wedge": {8: 6, 40: 15, 41: 18},
+    "hexahedron": {9: 8, 48: 20, 49: 24, 50: 27},
+}
 
 
 def read_xdmf(path: Path, data: bytes) -> Elements:
-    """The file's mesh, with the groups that its further grids or its attributes give."""
+    """The file's mesh, with the groups and fields that its further grids or its attributes give."""
     try:
         root = ElementTree.fromstring(decode(data).strip())
     except ElementTree.ParseError as error:
@@ -45,11 +54,12 @@ def read_xdmf(path: Path, data: bytes) -> Elements:
     blocks: list[Block] = []
     tagged: dict[int, str] = {}
     for grid in grids:
-        cells = _cells(path, grid.findall("Topology")[0])
-        counts = [len(nodes) for _, nodes in cells]
-        name, groups = _groups(path, grid, sum(counts), own_grid=grid is not meshes[0])
-        parts = np.split(groups, np.cumsum(counts)[:-1])
-        new = [Block(kind, nodes, part) for (kind, nodes), part in zip(cells, parts, strict=True)]
+        if grid is meshes[0]:  # DOLFINx writes a Function into a time series of its own.
+            nodes = [*grid.iterfind("Attribute"), *root.iterfind("Domain/Grid/Grid/Attribute")]
+        else:
+            nodes = grid.findall("Attribute")
+        values = _cell_data(path, nodes, tags=grid is not meshes[0])
+        name, new = with_data(_cells(path, grid.findall("Topology")[0]), values)
         for dim in {block.dim for block in new} if name else ():
             if dim in tagged:
                 raise ValueError(
@@ -110,10 +120,8 @@ def _cells(path: Path, topology: Element) -> list[tuple[str, Array]]:
     name, values = _type(topology), _data(path, topology)
     nodes = values.astype(np.int64) - int(topology.get("BaseOffset", 0))
     if name == "mixed":
-        try:
-            return [(block.type, block.data) for block in translate_mixed_cells(nodes.ravel())]
-        except Exception as error:  # meshio checks little, so damaged data raise anything.
-            raise ValueError(f"the mixed Topology cannot be read ({error!r}).") from None
+        records = runs(nodes.ravel(), slice(1), lambda key: sum(_mixed(key[0])[1:]))
+        return [(_mixed(r[0, 0])[0], r[:, _mixed(r[0, 0])[1] :]) for r in records]
     kind = next((kind for start, kind in _TOPOLOGIES.items() if name.startswith(start)), None)
     if kind is None:
         raise ValueError(f"a Topology of type {name!r} is not supported. Save unstructured cells.")
@@ -121,40 +129,31 @@ def _cells(path: Path, topology: Element) -> list[tuple[str, Array]]:
     if nodes.ndim == 1:
         suffix = re.search(r"\d*$", name)
         nodes = nodes.reshape(-1, int(suffix[0]) if suffix and suffix[0] else corners)
-    if nodes.ndim != 2 or nodes.shape[1] < corners:
-        raise ValueError(f"the Topology needs a row of at least {corners} nodes for each {name}.")
     return [(kind, nodes)]
 
 
-def _groups(path: Path, grid: Element, count: int, *, own_grid: bool) -> tuple[str, Array]:
-    """The name and the values of the attribute that holds tags, if there is one."""
-    attributes = {
-        node.get("Name", "tags"): node
-        for node in grid.iterfind("Attribute")
-        if node.get("Center") == "Cell" and node.get("Name") != "gmsh:geometrical"
-    }
-    gmsh = "gmsh:physical"
+def _mixed(number: int) -> tuple[str, int, int]:
+    """A type in a mixed Topology: its kind, and how many entries precede and are its nodes."""
+    for kind, counts in _MIXED.items():
+        if number in counts:
+            return kind, 1 + (number < 3), counts[number]
+    raise ValueError(f"the mixed Topology has elements of type {number}, which is not supported.")
+
+
+def _cell_data(path: Path, attributes: list[Element], *, tags: bool) -> dict[str, Array]:
+    """The attributes per cell. DOLFINx does not declare that its `tags` are integers."""
+    note_node_data([a.get("Name", "") for a in attributes if a.get("Center", "Node") == "Node"])
     found = {}
-    for name in [gmsh] if gmsh in attributes else attributes:
-        values = _data(path, attributes[name]).ravel()
-        # DOLFINx does not declare the type of its tags, which are in grids of their own.
-        declared = attributes[name].findall("DataItem")[0].attrib.values()
-        if own_grid or name == gmsh or {"Int", "UInt"} & set(declared):
-            found[name] = values
-    if len(found) != 1:
-        if attributes:
-            note(
-                f"no groups are read from the cell data {', '.join(map(repr, attributes))}. "
-                "Tags must be the only cell data of integer type."
-            )
-        return "", np.full(count, UNTAGGED)
-    name, values = found.popitem()
-    if len(values) != count:
-        raise ValueError(f"{name!r} has {len(values)} tags for {count} elements.")
-    if not ((values == values.round()) & (abs(values) < 2**31)).all():
-        raise ValueError(f"the tags in {name!r} must be whole numbers that fit in 32 bits.")
-    values = values.astype(np.int64)
-    return name, np.where((values == 0) & (name == gmsh), UNTAGGED, values)
+    for node in (a for a in attributes if a.get("Center") == "Cell"):
+        name, values = node.get("Name", "tags"), _data(path, node)
+        if name in found:
+            note(f"{name!r} is given several times, and the last values are used.")
+        declared = {"Int", "UInt"} & set(node.findall("DataItem")[0].attrib.values())
+        whole = (tags or declared) and (values % 1 == 0).all()
+        found[name] = values.astype(np.int64 if whole else float)
+        if values.shape[1:] == (6,):  # xx, xy, xz, yy, yz, zz
+            found[name] = found[name][:, [0, 1, 2, 1, 3, 4, 2, 4, 5]]
+    return found
 
 
 def _names(grid: Element) -> dict[tuple[int, int], str]:
