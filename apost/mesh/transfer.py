@@ -138,8 +138,9 @@ def _evaluate(function: fem.Function, topology: Topology, cells: Array, x: Array
     coefficients = function.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list]
     if space.element.needs_dof_transformations:
         mesh.topology.create_entity_permutations()
-        orientation = mesh.topology.get_cell_permutation_info()
-        space.element.Tt_apply(coefficients.reshape(-1), orientation, 1)
+        if len(coefficients):
+            orientation = mesh.topology.get_cell_permutation_info()
+            space.element.Tt_apply(coefficients.reshape(-1), orientation, 1)
     values = np.empty((len(x), space.dofmap.bs, element.value_size), function.dtype)
     for rows in chunks(len(x), 64 + element.dim * element.value_size):
         vertices = mesh.geometry.x[mesh.geometry.dofmaps[0][cells[rows]], : cell.dim]
