@@ -16,6 +16,7 @@ from apost.adaptivity import (
     refine_skeleton,
     remesh,
 )
+from apost.assembly.measures import Measures
 from apost.estimators import (
     Enclosure,
     Estimate,
@@ -27,7 +28,17 @@ from apost.estimators import (
     estimate,
     residual_estimate,
 )
-from apost.methods import DG, MHM, CrouzeixRaviart, Lagrange, Mixed, PrimalHybrid, Solution, solve
+from apost.methods import (
+    DG,
+    MHM,
+    CrouzeixRaviart,
+    Lagrange,
+    Method,
+    Mixed,
+    PrimalHybrid,
+    Solution,
+    solve,
+)
 from apost.problem import Problem
 from apost.solvers.failures import SolverError
 from apost.upscaling import effective_permeability
@@ -43,6 +54,8 @@ __all__ = [
     "Lagrange",
     "Maximum",
     "MeanPotential",
+    "Measures",
+    "Method",
     "Mixed",
     "PrimalHybrid",
     "Problem",

@@ -10,7 +10,6 @@ from dolfinx import fem
 from dolfinx import mesh as dmesh
 from dolfinx.fem.petsc import LinearProblem
 
-from apost import forms
 from apost.mesh.functions import element
 
 MUMPS = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
@@ -120,7 +119,7 @@ def dolfinx_primal_hybrid(mesh, f, exact, degree, enrich):
         W = ufl.MixedFunctionSpace(V, fem.functionspace(skeleton, ("DG", degree)))
         (u, multiplier), (v, mu) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
         tie = multiplier * v + mu * u
-        a = forms.stiffness(1, u, v) * ufl.dx(mesh) + tie * ds(0) - tie * ds(1)
+        a = ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx(mesh) + tie * ds(0) - tie * ds(1)
         L = [f * v * ufl.dx(mesh), ufl.ZeroBaseForm((mu,))]
         u_h, _ = LinearProblem(
             ufl.extract_blocks(a), L, kind="mpi", entity_maps=[to_mesh],
@@ -140,7 +139,8 @@ def dolfinx_lagrange(mesh, f, exact, degree):
         u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
         walls = fem.locate_dofs_topological(V, 1, dmesh.exterior_facet_indices(mesh.topology))
         u_h = LinearProblem(
-            forms.stiffness(1, u, v) * ufl.dx, f * v * ufl.dx, bcs=[fem.dirichletbc(0.0, walls, V)],
+            ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx, f * v * ufl.dx,
+            bcs=[fem.dirichletbc(0.0, walls, V)],
             petsc_options_prefix="lagrange_", petsc_options=MUMPS,
         ).solve()  # fmt: skip
         return energy_error(u_h, exact)

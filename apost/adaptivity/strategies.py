@@ -17,6 +17,7 @@ from apost.mesh.subregions import subregion_ids
 from apost.mesh.transfer import MeshTransfer
 from apost.methods import DG, MHM, Solution, solve
 from apost.methods.method import Method
+from apost.methods.mhm import SkeletonSolution
 from apost.parallel import Array, Numbering, anywhere, largest, together
 from apost.problem import Problem
 
@@ -44,9 +45,9 @@ def refine_skeleton(
     Returns:
         The new solution, or None if no subregion is left to mark.
     """
-    if not isinstance(solution, Solution) or solution._refinement is None:
+    if not isinstance(solution, SkeletonSolution):
         raise TypeError("Only a solution by MHM has a skeleton to refine.")
-    refinement, numbers = solution._refinement, solution.problem.topology.cell_numbers
+    refinement, numbers = solution.refinement, solution.problem.topology.cell_numbers
     regions = refinement.skeleton.regions
     sums = np.sqrt(regions.combine(_on_mesh(solution, indicators) ** 2))
     first = numbers == regions.combine(numbers, np.minimum)
@@ -125,7 +126,7 @@ class _MeshStrategy(Strategy):
             level = min(method.skeleton_level + 1, _LEVELS)
             subregions = problem.data().spaces.cellwise(ids, "subregions")
             method = replace(method, subregions=subregions, skeleton_level=level)
-        solution = solve(problem, method, previous._options)
+        solution = solve(problem, method, previous.petsc_options)
         self.transfer = transfer
         return solution
 
@@ -170,7 +171,7 @@ class RemeshStrategy(_MeshStrategy):
     def __call__(self, solution: Solution, indicators: fem.Function) -> Solution | None:
         if not anywhere(solution.problem.mesh.comm, _on_mesh(solution, indicators)):
             return None
-        order = solution._approximation.primary.ufl_element().degree
+        order = solution.approximation.primary.ufl_element().degree
         return self._solve(self._remesher(indicators, TARGET, order), solution)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cache
+from typing import Literal, NamedTuple
 
 import basix
 import numpy as np
@@ -11,6 +12,40 @@ from scipy.linalg import null_space
 from apost.mesh.functions import element
 from apost.mesh.reference import ReferenceCell
 from apost.parallel import Array
+
+Operator = Literal["value", "grad", "div", "normal"]
+
+
+class Basis(NamedTuple):
+    """Functions on the reference cell, as columns of coefficients in the basis of an element."""
+
+    cell: ReferenceCell
+    element: basix.finite_element.FiniteElement
+    columns: Array
+
+    @property
+    def size(self) -> int:
+        """The number of functions."""
+        return self.columns.shape[1]
+
+    def degree(self, operator: Operator) -> int:
+        """The degree of the P or Q that holds the functions' images under this operator."""
+        lower = operator in ("div", "normal") or (operator == "grad" and self.cell.is_simplex)
+        return self.element.embedded_superdegree - lower
+
+    def tabulate(self, operator: Operator, points: Array, facet: int | None = None) -> Array:
+        """Shape (points, components, functions), at points of the cell or of the given facet."""
+        if facet is not None:
+            points = self.cell.embed(points, self.cell.facets[facet])
+        table = self.element.tabulate(1, np.ascontiguousarray(points))
+        values, derivatives = table[0].mT, table[1:]
+        if operator == "grad":
+            values = derivatives[..., 0].transpose(1, 0, 2)
+        elif operator == "div":
+            values = np.einsum("iqai->qa", derivatives)[:, None]
+        elif operator == "normal":
+            values = self.cell.normals[facet][None] @ values
+        return values @ self.columns
 
 
 class FluxBasis:
@@ -61,6 +96,10 @@ class FluxBasis:
         columns = np.hstack([lifts.reshape(len(lifts), -1), self.source_lifts, self.bubbles])
         return np.hstack([traces, source[:, 1:], bubbles]) @ columns.T
 
+    def combined(self, *columns: Array) -> Basis:
+        """The functions with these columns of coefficients."""
+        return Basis(self.cell, self._element, np.hstack(columns))
+
     def lifts(self, trace_degree: int) -> Array:
         """The trace lifts up to this degree, facet by facet, as columns."""
         lifts = self._trace_lifts[:, :, : self.cell.facet.dimension(trace_degree)]
@@ -98,6 +137,10 @@ class PotentialBasis:
         """Shape (points, dim, functions)."""
         return self._element.tabulate(1, points)[1:, :, :, 0].transpose(1, 0, 2)
 
+    def combined(self, columns: Array) -> Basis:
+        """The functions with these columns of coefficients."""
+        return Basis(self.cell, self._element, columns)
+
     def modes(self) -> Array:
         """From coefficients to those of the cell's orthonormal polynomials."""
         return np.linalg.inv(self.cell.polynomials(self.degree, self.nodes))
@@ -107,6 +150,13 @@ class PotentialBasis:
         points, weights = self.cell.facet.rule((degree + self.degree) // 2 + 1)
         tests = weights * self.cell.facet.polynomials(degree, points).T
         return tests @ self.values(self.cell.embed(points, self.cell.facets))
+
+
+@cache
+def orthonormal_basis(cell: ReferenceCell, degree: int) -> Basis:
+    """`ReferenceCell.polynomials`, of which the first is the constant one, in the DG element."""
+    nodal = element("DG", cell.name, degree).basix_element
+    return Basis(cell, nodal, cell.polynomials(degree, nodal.points))
 
 
 flux_basis = cache(FluxBasis)

@@ -1,58 +1,92 @@
-"""Cell tensors, as a metric times a tensor of the reference cell, and their local algebra."""
+"""Cell tensors, as a metric times a tensor of the reference cell.
+
+With phi_a the reference basis, a cell matrix is A_ab = sum over q of w_q phi_a(x_q) . G phi_b(x_q).
+Only the metric G depends on the cell, so the matrices of many cells are one matrix product.
+"""
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Iterator
-from typing import Any, NamedTuple
-
-from mpi4py import MPI
-from petsc4py import PETSc
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import ufl
+from ufl.core.expr import Expr
 
-from apost import forms
+from apost.assembly import energy
+from apost.assembly.memo import memoised
 from apost.mesh.compile import compile_at
 from apost.mesh.quadrature import chunks
 from apost.parallel import Array
 from apost.problem import Data
 
 #: Where a packed metric keeps each of its entries, by dimension.
-_ENTRY = {2: np.array([[0, 1], [1, 2]]), 3: np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])}
+_ENTRY = {
+    1: np.array([[0]]),
+    2: np.array([[0, 1], [1, 2]]),
+    3: np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]]),
+}
+
+
+def packed(matrix: Expr) -> list[Expr]:
+    """The upper triangle of a symmetric matrix, row by row."""
+    size = matrix.ufl_shape[0]
+    return [matrix[i, j] for i in range(size) for j in range(i, size)]
+
+
+@dataclass
+class Rule:
+    """A quadrature rule on the reference cell.
+
+    Attributes:
+        points: Shape (points, dim).
+        weights: They sum to the volume of the reference cell.
+        uniform: Whether the metric is constant in each cell, and so given at one point only.
+    """
+
+    points: Array
+    weights: Array
+    uniform: bool
+
+    @staticmethod
+    def size(data: Data, degree: int, uniform: bool, margin: int = 1) -> int:
+        """The points per axis that are exact for products of two polynomials of this degree.
+
+        There are `margin` more if the metric varies.
+        """
+        return degree + 1 if uniform else data.points_per_axis(degree + 1 + margin)
+
+    @staticmethod
+    def for_products(data: Data, degree: int, uniform: bool, margin: int = 1) -> Rule:
+        """The rule of that `size`."""
+        points, weights = data.cell.rule(Rule.size(data, degree, uniform, margin))
+        return Rule(points, weights * data.cell.volume, uniform)
 
 
 class Chunk(NamedTuple):
-    """Cells, as a slice or numbers, and their `forms.metrics`.
+    """Some cells, and on them the metrics of (K grad s, grad v) and of (K^-1 t, tau).
 
-    Each metric is symmetric, and packed as its upper triangle: (cells, points or 1, entries).
+    Both are `packed`, with the shape (cells, points or 1, entries).
     """
 
-    cells: Any
+    cells: slice | Array
     stiffness: Array
     mass: Array
 
 
-class Quadrature:
-    """A rule for cell tensors. Iterating over it yields the owned cells in chunks. Collective.
+class Quadrature(Rule):
+    """A rule for the `energy.inner_products`. Iterating yields the owned cells in chunks.
 
-    Args:
-        data: The problem's data.
-        degree: The rule is exact for products of polynomials of this degree.
-        margin: How many more points per axis it gets where the metric varies.
+    Creating it is collective. Its arguments are those of `Rule.for_products`.
     """
 
     def __init__(self, data: Data, degree: int, margin: int = 1) -> None:
-        n = degree + 1 if data.uniform else data.points_per_axis(degree + 1 + margin)
-        self.points, weights = data.cell.rule(n)
-        self.weights = weights * data.cell.volume
-        self.uniform = data.uniform
-        self._cells = data.cells
-        self._cost = (data.cell.dim * data.cell.dimension(degree)) ** 2 // 4
-        where = data.cell.centre[None] if data.uniform else self.points
-        full, pairs = forms.metrics(data.K, data.mesh), np.transpose(np.triu_indices(data.cell.dim))
-        packed = ufl.as_matrix([[full[k, i, j] for i, j in pairs.tolist()] for k in (0, 1)])
-        self._metrics = compile_at(data.mesh, packed, where)
+        rule = Rule.for_products(data, degree, data.uniform, margin)
+        super().__init__(rule.points, rule.weights, rule.uniform)
+        self._cells, self._cost = data.cells, cost_of_cell(data, degree)
+        points = data.cell.centre[None] if data.uniform else self.points
+        self._metrics = _compiled_metrics(data, points.tobytes())
 
     def __iter__(self) -> Iterator[Chunk]:
         return map(self.chunk, chunks(len(self._cells), self._cost))
@@ -63,15 +97,26 @@ class Quadrature:
         return Chunk(cells, metrics[:, :, 0], metrics[:, :, 1])
 
 
+@memoised
+def _compiled_metrics(data: Data, points: bytes) -> Callable[[Array], Array]:
+    both = ufl.as_matrix([packed(metric) for metric in energy.metrics(data).ufl_operands])
+    return compile_at(data.mesh, both, np.frombuffer(points).copy())
+
+
+def cost_of_cell(data: Data, degree: int) -> int:
+    """Roughly how many numbers the work on one cell takes, for `chunks`."""
+    return (data.cell.dim * data.cell.dimension(degree)) ** 2 // 4
+
+
 class Table:
-    """Vector-valued basis functions at the points of a rule.
+    """Basis functions, or their gradients, at the points of a rule.
 
     Args:
         rule: The rule.
-        values: Shape (points, dim, functions).
+        values: Shape (points, components, functions).
     """
 
-    def __init__(self, rule: Quadrature, values: Array) -> None:
+    def __init__(self, rule: Rule, values: Array) -> None:
         self.values, self.size = values, values.shape[2]
         self._weighted = values * rule.weights[:, None, None]
         # One large product with a reference tensor beats many small ones, while that tensor fits.
@@ -89,7 +134,7 @@ class Table:
         return np.tensordot(fields, self._weighted, axes=2)
 
     def gram(self, metric: Array) -> Array:
-        """The cell matrices: the integrals of phi_a . metric phi_b."""
+        """The cell matrices, the integrals of phi_a . G phi_b, for a `packed` metric G."""
         if not self._fits:
             rows = self.values.size // self.size
             mapped = (metric[..., _ENTRY[self.values.shape[1]]] @ self.values).reshape(
@@ -103,6 +148,18 @@ class Table:
             pairs = pairs + pairs.mT * (self._rows != self._columns)[:, None, None]
             self._reference = pairs.reshape(-1, *pairs.shape[-3:])
         return np.tensordot(metric, self._reference, axes=2)
+
+    def pair(self, metric: Array, trial: Table) -> Array:
+        """The integrals of phi_a . G psi_b, for any G of shape (cells, points or 1, rows, columns).
+
+        The functions psi are those of `trial`.
+        """
+        if metric.shape[1] == 1:
+            reference = np.einsum("qia,qjb->ijab", self._weighted, trial.values, optimize=True)
+            return np.tensordot(metric[:, 0], reference, axes=2)
+        rows = self.values.size // self.size
+        mapped = (metric @ trial.values).reshape(-1, rows, trial.size)
+        return self._weighted.reshape(rows, self.size).T @ mapped
 
 
 def transform(metric: Array, fields: Array) -> Array:
@@ -130,66 +187,3 @@ def project(matrices: Array, basis: Array) -> Array:
     """The cell matrices on the span of the columns of `basis`."""
     parts = chunks(len(matrices), len(basis) ** 2)
     return np.concatenate([basis.T @ matrices[cells] @ basis for cells in parts])
-
-
-def invert(blocks: Array) -> Array:
-    """Invert symmetric blocks (cells, n, n), as one block-diagonal PETSc operator."""
-    count, n, _ = blocks.shape
-    if not blocks.size:
-        return blocks.copy()
-    pattern = np.arange(count + 1, dtype=PETSc.IntType)
-    operator = PETSc.Mat().createBAIJ(
-        count * n, n, csr=(pattern, pattern[:-1], blocks.ravel()), comm=MPI.COMM_SELF
-    )
-    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-        inverse = operator.invertBlockDiagonal()  # petsc4py sets an array's shape in place
-    operator.destroy()
-    # Cholesky reads one triangle alone. On thin cells, the round-off between the two is large.
-    return (inverse + inverse.mT) / 2
-
-
-class Condensed(NamedTuple):
-    """The cell systems A x = b with the last unknowns eliminated.
-
-    The first unknowns y solve ``matrix y = load``; the others are ``shift + extension y``.
-    """
-
-    matrix: Array
-    load: Array
-    extension: Array
-    shift: Array
-
-    def interior(self, kept: Array) -> Array:
-        """The eliminated unknowns."""
-        return self.shift + apply(self.extension, kept)
-
-    @staticmethod
-    def empty(cells: int, kept: int, size: int) -> Condensed:
-        """Room for the systems of all cells, to be filled by `put`."""
-        shapes = ((kept, kept), (kept,), (size - kept, kept), (size - kept,))
-        return Condensed(*(np.empty((cells, *shape)) for shape in shapes))
-
-    def put(self, cells: slice, A: Array, b: Array) -> None:
-        """Condense the systems of these cells."""
-        n = self.matrix.shape[1]
-        if n == A.shape[1]:
-            self.matrix[cells], self.load[cells] = A, b
-            return
-        inverse = invert(A[:, n:, n:])
-        extension = np.matmul(-inverse, A[:, n:, :n], out=self.extension[cells])
-        self.shift[cells] = apply(inverse, b[:, n:])
-        np.add(A[:, :n, n:] @ extension, A[:, :n, :n], out=self.matrix[cells])
-        self.load[cells] = b[:, :n] + apply(extension.mT, b[:, n:])
-
-
-def hybridize(H: Array, e: Array) -> tuple[Array, Array]:
-    """S and w such that q = F w - S g minimises q . H q / 2 + g . q subject to e . q = F.
-
-    Where e is zero there is no constraint, and w is zero.
-    """
-    inverse, e = invert(H), np.broadcast_to(e, H.shape[:2])
-    column = apply(inverse, e)
-    pivot = np.einsum("ci,ci->c", column, e)[:, None]
-    w = column / np.where(pivot == 0, 1, pivot)
-    inverse -= np.einsum("ci,cj->cij", column, w)
-    return inverse, w

@@ -10,8 +10,8 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from apost import forms
 from apost.assembly.cells import Chunk, Quadrature, Table, transform
+from apost.assembly.energy import inverse
 from apost.mesh.functions import degree_of, is_flux
 from apost.parallel import Array
 from apost.problem import Data
@@ -54,7 +54,7 @@ class Field:
         zero = ufl.zero(self.terms[0][1].function_space.mesh.geometry.dim)
         flux = sum((sign * f for sign, f in self.terms if is_flux(f)), zero)
         gradient = sum((sign * ufl.grad(f) for sign, f in self.terms if not is_flux(f)), zero)
-        return flux - K * gradient, forms.inverse(K) * flux - gradient
+        return flux - K * gradient, inverse(K) * flux - gradient
 
     def sampler(self, data: Data, rule: Quadrature) -> Callable[[Chunk], tuple[Array, Array]]:
         """A function from a chunk to both `expressions`, pulled back, at the rule's points."""

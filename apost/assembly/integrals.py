@@ -99,7 +99,7 @@ def energy_error(data: Data, field: Field, exact: Expr, floor: Array | float) ->
         given = compile_at(data.mesh, ufl.Jacobian(data.mesh).T * gradient, rule.points)
 
         def at(chunk: Chunk) -> Array:
-            error = discrete(chunk)[1] + given(chunk.cells)
+            error = discrete(chunk)[1] + given(data.cells[chunk.cells])
             return np.einsum("cqi,cqi->cq", error, transform(chunk.stiffness, error))
 
         return at
@@ -125,7 +125,7 @@ def source_misfit(data: Data, flux: fem.Function, floor: Array | float) -> Settl
         given = compile_at(data.mesh, ufl.as_vector([data.f, volume]), rule.points)
 
         def at(chunk: Chunk) -> Array:
-            f, size = np.moveaxis(given(chunk.cells), 2, 0)
+            f, size = np.moveaxis(given(data.cells[chunk.cells]), 2, 0)
             return (f - modes[chunk.cells] @ table / size) ** 2 * size
 
         return at

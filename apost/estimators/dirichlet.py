@@ -11,8 +11,8 @@ from __future__ import annotations
 import numpy as np
 from dolfinx import fem
 
-from apost import forms
 from apost.assembly.bases import potential_basis
+from apost.assembly.energy import metrics as energy_metrics
 from apost.assembly.integrals import AGREEMENT, upper_root
 from apost.estimators.terms import Terms
 from apost.mesh.functions import degree_of
@@ -102,7 +102,7 @@ class _Mismatch:
 
 def _upper_metric(data: Data, cells: Array) -> Array:
     """For each cell one matrix that is no less than its stiffness metric anywhere in it."""
-    cell, metrics = data.cell, forms.metrics(data.K, data.mesh)
+    cell, metrics = data.cell, energy_metrics(data)
     centre = sample(data.mesh, metrics, cell.centre[None], cells, lambda values: values[:, 0])
     if data.uniform:
         return centre[:, 0]

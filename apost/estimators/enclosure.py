@@ -103,7 +103,7 @@ def enclose(solution: Solution, quantity: FlowRate | MeanPotential) -> Enclosure
     if not isinstance(solution, Solution):
         raise TypeError(f"enclose takes the result of apost.solve, not {type(solution).__name__}.")
     adjoint = quantity._adjoint(solution.problem)
-    return _enclose(estimate(solution), estimate(solution._solve_alike(adjoint)))
+    return _enclose(estimate(solution), estimate(solution.solve_alike(adjoint)))
 
 
 def _enclose(primal: Estimate, dual: Estimate) -> Enclosure:

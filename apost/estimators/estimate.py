@@ -59,7 +59,7 @@ def estimate(
         )
     if degree is not None:
         check_integer("degree", degree, 1, MAX_DEGREE + 2)
-    given = solution._approximation
+    given = solution.approximation
     result = _estimate(solution.problem.data(), given, solution.flux, reconstruction, degree, lower)
     result.subregion_indicators = solution.sum_by_subregion(result.indicators)
     return result

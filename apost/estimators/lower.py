@@ -13,12 +13,12 @@ from apost.assembly.fields import Field
 from apost.assembly.integrals import inner, norm
 from apost.estimators.pairings import dirichlet_mismatch, flux_moments, pair_source
 from apost.estimators.terms import Terms
-from apost.hybrid.fluxes import closest_flux
-from apost.hybrid.potentials import Potentials, galerkin
 from apost.hybrid.traces import Conditions
 from apost.mesh.functions import degree_of, is_flux
 from apost.parallel import Array, total
+from apost.reconstruction.flux.closest import closest_flux
 from apost.reconstruction.flux.repair import repair
+from apost.reconstruction.potential.galerkin import galerkin
 
 #: A part whose upper bound is below this share of the other's is not worth a solve.
 _MINOR = 0.03
@@ -40,7 +40,7 @@ def lower_bound(
         boundary = total(data.comm, mismatch * flux_moments(data, tau))
         found.append(_component(terms, field - s, Field.of(tau), boundary))
     if gradient > _MINOR * solenoidal:
-        v, _ = galerkin(Potentials(data, degree + is_flux(primary)), field)
+        v = galerkin(data, degree + is_flux(primary), field)
         found.append(_component(terms, field - t, -Field.of(v), pair_source(data, v, t)))
     noise = np.sqrt(total(data.comm, terms.round_off)) / 10
     return max(float(np.linalg.norm(found) - noise), 0.0)

@@ -9,8 +9,8 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from apost import forms
 from apost.assembly.cells import flat
+from apost.assembly.energy import inverse
 from apost.assembly.integrals import integrate, norm
 from apost.assembly.spaces import trace_space
 from apost.estimators.terms import Terms
@@ -49,7 +49,7 @@ def residual_estimate(solution: Solution) -> ResidualEstimate:
     if not isinstance(solution, Solution):
         raise TypeError(f"Expected the result of apost.solve, not {type(solution).__name__}.")
     data, degree = solution.problem.data(), degree_of(solution.flux) + 1
-    terms, gamma = Terms(data, solution.potential), forms.inverse(data.K) * solution.flux
+    terms, gamma = Terms(data, solution.potential), inverse(data.K) * solution.flux
     law = gamma + ufl.grad(solution.potential)
     floor, highest = (
         terms.floor / data.permeability.least,

@@ -42,14 +42,23 @@ class FacetSolver:
         degree: Their degree.
         matrices: The cell matrices.
         options: PETSc options. A tolerance, or a choice of another solver, rules out multigrid.
+        symmetric: Whether the matrices are symmetric, as multigrid needs them to be.
     """
 
     def __init__(
-        self, data: Data, space: Space, degree: int, matrices: Array, options: Options | None
+        self,
+        data: Data,
+        space: Space,
+        degree: int,
+        matrices: Array,
+        options: Options | None,
+        symmetric: bool,
     ) -> None:
-        self._plain = lambda: Solver(space.assemble(matrices), data.cell.dim, options)
+        self._plain = lambda: Solver(
+            space.assemble(matrices), data.cell.dim, options, symmetric=symmetric
+        )
         given = undashed(options)
-        if _pays(data, space, given) and (vertices := vertex_space(data)).global_size:
+        if symmetric and _pays(data, space, given) and (vertices := vertex_space(data)).global_size:
             self._solver: Solver = TwoLevels(data, space, vertices, degree, matrices, given)
         else:
             self._solver = self._plain()

@@ -1,26 +1,16 @@
-"""Continuous potentials: their unknowns, their boundary values and their cell problems."""
+"""Continuous potentials: their unknowns and their boundary values."""
 
 from __future__ import annotations
+
+from functools import cached_property
 
 import numpy as np
 from dolfinx import fem
 
 from apost.assembly.bases import potential_basis
-from apost.assembly.cells import Condensed, Quadrature, Table, apply, flat, transform
-from apost.assembly.fields import Field
 from apost.assembly.spaces import Space, nodal_space
 from apost.parallel import Array, total
 from apost.problem import Data
-from apost.solvers.nullspace import regular
-from apost.solvers.options import Options
-from apost.solvers.petsc import Solver
-
-
-def data_load(data: Data, degree: int) -> Array:
-    """(f, v) - <g_N, v> on each cell, for the nodal basis of this degree. Collective."""
-    basis = potential_basis(data.cell, degree)
-    moments = np.concatenate(basis.moments(degree))
-    return data.source(degree) @ basis.modes() - flat(data.neumann_moments(degree)) @ moments
 
 
 class Potentials:
@@ -40,10 +30,10 @@ class Potentials:
         self._fixed = self.space.support(self.nodes_of(data.is_dirichlet))
         self.free = self.space.support(self.own) & ~self._fixed
 
-    def rule(self, target: Field | None, margin: int = 1) -> Quadrature:
-        """The rule for products of gradients and this field."""
-        own = self.degree - self.data.cell.is_simplex
-        return Quadrature(self.data, max(own, target.degree if target else 0), margin)
+    @cached_property
+    def free_space(self) -> Space:
+        """The nodes that no Dirichlet condition fixes."""
+        return self.space.select(self.free)
 
     def nodes_of(self, sides: Array) -> Array:
         """The slots on these sides."""
@@ -67,6 +57,14 @@ class Potentials:
         nodal[where] = values
         return self.space.fit(nodal, self.nodes_of(data.is_dirichlet))[:, 0]
 
+    def lifting(self) -> Array:
+        """Nodal values (cells, nodes): u_D on the Dirichlet part, and its mean elsewhere."""
+        comm, boundary = self.data.comm, self.boundary_values()
+        fixed = boundary[boundary != 0]
+        level = total(comm, fixed) / max(total(comm, len(fixed)), 1)
+        constant = np.full((self.data.num_cells, len(self.basis.nodes)), level)
+        return self.average(constant, 1.0, boundary)
+
     def _mean(self, values: Array, weights: Array | float) -> Array:
         slots, weights = self.space.numbering, self.own * weights
         sums = slots.reduce(weights)
@@ -85,74 +83,4 @@ class Potentials:
 
 def vertex_space(data: Data) -> Space:
     """Continuous multilinear functions that vanish on the Dirichlet part. Collective."""
-    vertices = Potentials(data, 1)
-    return vertices.space.select(vertices.free)
-
-
-class LocalPotentials:
-    """The cell problems that minimise |target + K grad s|^2 / 2 - load(s). Collective.
-
-    Attributes:
-        cells: The systems for the step from `start`, with the cell interiors eliminated.
-        energy: With no load, the squared K^-1 norm of target + K grad s, for s the start with the
-            best interiors.
-    """
-
-    def __init__(
-        self,
-        potentials: Potentials,
-        start: Array,
-        target: Field | None,
-        load: Array | None = None,
-        rule: Quadrature | None = None,
-    ) -> None:
-        data, basis = potentials.data, potentials.basis
-        rule = rule or potentials.rule(target)
-        table = Table(rule, basis.gradients(rule.points))
-        aim = target.sampler(data, rule) if target else lambda _: (0.0, 0.0)
-        self._start, energy = start, 0.0
-        self.cells = Condensed.empty(data.num_cells, basis.num_outer, table.size)
-        for chunk in rule:
-            sigma, gamma = aim(chunk)
-            gradient = table(start[chunk.cells] - start[chunk.cells, :1])
-            misfit = sigma + transform(chunk.stiffness, gradient)
-            energy += np.einsum("cqi,cqi->q", misfit, gamma + gradient) @ rule.weights
-            b = (0 if load is None else load[chunk.cells]) - table.test(misfit)
-            self.cells.put(chunk.cells, table.gram(chunk.stiffness), b)
-            energy -= np.vdot(b[:, basis.num_outer :], self.cells.shift[chunk.cells])
-        self.energy = total(data.comm, energy)
-
-    def result(self, step: Array | None = None) -> Array:
-        """The nodal values after this step on the cell boundaries, with the best interiors."""
-        step = np.zeros_like(self.cells.load) if step is None else step
-        return self._start + np.hstack([step, self.cells.interior(step)])
-
-
-def galerkin(
-    potentials: Potentials,
-    known: Field | None,
-    options: Options | None = None,
-    rule: Quadrature | None = None,
-) -> tuple[fem.Function, int]:
-    """The conforming solution and its number of global unknowns. Collective.
-
-    Given a `known` flux, it is instead the z with zero Dirichlet values for which that flux minus
-    K grad z satisfies the discrete equations.
-    """
-    data = potentials.data
-    start = np.zeros((data.num_cells, len(potentials.basis.nodes)))
-    if not known:
-        boundary = potentials.boundary_values()
-        fixed = boundary[boundary != 0]
-        level = total(data.comm, fixed) / max(total(data.comm, len(fixed)), 1)
-        start = potentials.average(start + level, 1.0, boundary)
-    target = -known if known else None
-    local = LocalPotentials(potentials, start, target, data_load(data, potentials.degree), rule)
-    space, S, load = potentials.space.select(potentials.free), local.cells.matrix, local.cells.load
-    with Solver(
-        space.assemble(regular(data.comm, S, data.floating)), data.cell.dim, options
-    ) as solver:
-        step = space.gather(solver(space.scatter(load)))
-        if solver.refines:  # once more, on a residual free of the round-off of S times a constant
-            step += space.gather(solver(space.scatter(load - apply(S, step - step[:, :1]))))
-    return potentials.function(local.result(step), "potential"), space.global_size
+    return Potentials(data, 1).free_space

@@ -5,13 +5,15 @@ from __future__ import annotations
 import numpy as np
 from scipy.sparse import csc_array, csr_array
 
-from apost.assembly.cells import apply, flat, hybridize
+from apost.assembly.cells import apply, flat
 from apost.assembly.constraints import sparse_blocks
 from apost.assembly.spaces import ConstrainedSpace, Space, trace_space
-from apost.hybrid.traces import Conditions, Traces, balance, conform, free_traces
+from apost.hybrid.condensation import hybridize
+from apost.hybrid.traces import FacetSystem, Traces, balance, conform, free_traces
 from apost.mesh.skeleton import Skeleton
 from apost.parallel import Array, Numbering, anywhere, sparse_product, unique_rows
 from apost.problem import Data
+from apost.solvers.failures import check_local_results
 from apost.solvers.local import LocalSolver
 from apost.solvers.nullspace import pinned, regular
 from apost.solvers.options import Options
@@ -27,17 +29,10 @@ class SubregionSolver:
     leaves phi = r - S y: the relation that a single cell has, one level up.
     """
 
-    def __init__(
-        self,
-        data: Data,
-        skeleton: Skeleton,
-        degree: int,
-        S: Array,
-        r: Array,
-        conditions: Conditions,
-    ) -> None:
-        self._data, self._skeleton, self._degree = data, skeleton, degree
-        self._S, self._r, self._conditions = S, r, conditions
+    def __init__(self, data: Data, skeleton: Skeleton, system: FacetSystem) -> None:
+        check_local_results(data.comm, system.r)
+        self._data, self._skeleton, self._system = data, skeleton, system
+        self._degree = degree = system.degree
         topology, regions = data.topology, skeleton.regions
         slots = Numbering.from_keys(
             data.comm, regions.indices[:, None], topology.facets.indices,
@@ -46,8 +41,9 @@ class SubregionSolver:
         self._space = trace_space(topology, degree, slots, topology.coarse & ~skeleton.mask)
         slots = self._space.numbering
         self._region = slots.reduce(regions.indices[:, None], np.maximum) - regions.start
-        self._floating = regions.reduce(data.is_dirichlet.any(axis=1)) == 0
-        matrices = pinned(S, regions, regions.gather(self._floating))
+        fixes_constant = data.is_dirichlet.any(axis=1) | system.structure.reactive
+        self._floating = regions.reduce(fixes_constant) == 0
+        matrices = pinned(system.S, regions, regions.gather(self._floating))
         self._local = LocalSolver(self._space, matrices)
         self._whole = free_traces(data, degree)
 
@@ -61,25 +57,30 @@ class SubregionSolver:
         one = (C @ constant.ravel()).reshape(regions, width)
         F = self._compliance(C, width)
         S, w = hybridize(F, one)
+        check_local_results(data.comm, S)
         phi = np.zeros((regions, width))
 
         def correction(excess: Array, _: float) -> Array:
+            # Each subregion on its own, with no more flux through the skeleton than phi.
             b = self._space.scatter(excess) - (C.T @ phi.ravel()).reshape(constant.shape)
-            free = (C @ self._local(b).ravel()).reshape(phi.shape)
+            y_closed = (C @ self._local(b).ravel()).reshape(phi.shape)
             outflow = np.bincount(self._region, b[:, 0], regions)[:, None]
-            r = apply(S, free) + w * outflow
+            # The global problem, for the step in phi and for the mean of a floating subregion.
+            r = apply(S, y_closed) + w * outflow
             y = skeleton.gather(solver(skeleton.scatter(r)))
             step = r - apply(S, y)
-            level = np.vecdot(w, y - free + apply(F, step))
+            level = np.vecdot(w, y - y_closed + apply(F, step))
+            # Each subregion again, now with that step.
             phi[:] += step - share * skeleton.gather(skeleton.scatter(step))
             local = self._local(b - (C.T @ step.ravel()).reshape(b.shape))
             return self._space.gather(local + level[self._region, None] * constant)
 
-        # S itself is no spring: its first entry is zero in a closed subregion with one segment.
-        matrix = skeleton.assemble(regular(data.comm, S, data.floating, 1 / F[:, 0, 0]))
+        # The first entry of S is zero in a closed subregion with one segment, so it cannot pin.
+        floating = self._system.structure.floating
+        matrix = skeleton.assemble(regular(data.comm, S, floating, 1 / F[:, 0, 0]))
         with Solver(matrix, data.cell.dim, options) as solver:
-            q, potential = balance(data, self._S, self._r, self._conditions, correction, solver)
-        q = conform(data, self._whole, q, self._conditions.neumann)
+            q, potential = balance(data, self._system, correction, solver)
+        q = conform(data, self._whole, q, self._system.conditions.neumann)
         return Traces(q, potential, skeleton.global_size)
 
     def _constraints(self, segments: Numbering, degree: int) -> tuple[Space, Array, csc_array]:
@@ -93,7 +94,7 @@ class SubregionSolver:
         facets = np.flatnonzero(segment >= 0)
         entries = np.empty((len(facets), block, space.block))
         for j in range(block):
-            spread = np.zeros_like(self._conditions.neumann)
+            spread = np.zeros_like(self._system.conditions.neumann)
             spread[sides] = moments[:, j]
             if topology.hanging:  # the fine sides carry the coarse one's flux
                 coarse = self._whole.scatter(flat(spread * topology.coarse[..., None]))

@@ -14,9 +14,11 @@ import numpy as np
 
 from apost.assembly.cells import apply, flat
 from apost.assembly.spaces import Space, side_shares, trace_space
+from apost.hybrid.condensation import Structure
 from apost.hybrid.multigrid import FacetSolver
 from apost.parallel import Array, total
 from apost.problem import Data
+from apost.solvers.failures import check_local_results
 from apost.solvers.nullspace import regular
 from apost.solvers.options import Options
 from apost.solvers.petsc import Solver
@@ -45,6 +47,23 @@ class Conditions(NamedTuple):
         return Conditions(np.zeros((data.num_cells, data.cell.dimension(degree))), sides, sides)
 
 
+class FacetSystem(NamedTuple):
+    """The relations q = r - S lambda of all cells, and the conditions that close them.
+
+    Attributes:
+        degree: The degree of the moments.
+        S, r: Of the shapes (cells, n, n) and (cells, n), with n = facets * moments.
+        conditions: On a side that is not Dirichlet, their `dirichlet` is added to lambda.
+        structure: That of the form which was condensed.
+    """
+
+    degree: int
+    S: Array
+    r: Array
+    conditions: Conditions
+    structure: Structure
+
+
 class Traces(NamedTuple):
     """The moments of flux and potential on each cell's sides, and the global system's size."""
 
@@ -65,44 +84,52 @@ def constant_mode(facets: int, block: int) -> Array:
     return np.tile(np.arange(block) == 0, facets).astype(float)
 
 
-def solve_traces(
-    data: Data, degree: int, S: Array, r: Array, conditions: Conditions, options: Options | None
-) -> Traces:
-    """Solve with one unknown polynomial per facet."""
-    space = free_traces(data, degree)
-    with FacetSolver(data, space, degree, regular(data.comm, S, data.floating), options) as solver:
+def solve_traces(data: Data, system: FacetSystem, options: Options | None) -> Traces:
+    """Solve with one unknown polynomial per facet. Collective."""
+    check_local_results(data.comm, system.r)
+    space, structure = free_traces(data, system.degree), system.structure
+    S = regular(data.comm, system.S, structure.floating)
+    with FacetSolver(data, space, system.degree, S, options, structure.symmetric) as solver:
 
         def correction(excess: Array, enough: float) -> Array:
             return space.gather(solver(space.scatter(excess), enough))
 
-        q, potential = balance(data, S, r, conditions, correction, solver)
-    return Traces(conform(data, space, q, conditions.neumann), potential, space.global_size)
+        q, potential = balance(data, system, correction, solver)
+    return Traces(conform(data, space, q, system.conditions.neumann), potential, space.global_size)
 
 
 def balance(
     data: Data,
-    S: Array,
-    r: Array,
-    conditions: Conditions,
+    system: FacetSystem,
     correction: Callable[[Array, float], Array],
     solver: Solver | FacetSolver,
 ) -> tuple[Array, Array]:
-    """The fluxes and potentials, given a map, through `solver`, from excess fluxes to a potential.
+    """The moments q and lambda that solve the system. Collective.
 
     The fluxes are updated, never recomputed from the potentials. So a second pass conserves mass
     to the round-off of the flux, even where K u is many orders larger.
+
+    Args:
+        data: The problem's data.
+        system: The system.
+        correction: From an excess of flux on each side, and a residual that will do, to the
+            change in lambda that removes it.
+        solver: The solver that `correction` uses.
     """
+    _, S, r, conditions, structure = system
     one = constant_mode(*conditions.dirichlet.shape[1:])
-    fixed = conditions.dirichlet[data.is_dirichlet][:, 0]
-    level = total(data.comm, fixed) / max(total(data.comm, len(fixed)), 1)
-    potential = conditions.dirichlet.copy()
-    potential[data.is_dirichlet, 0] -= level
+    potential, level = conditions.dirichlet.copy(), 0.0
+    if structure.conservative:  # S ignores a constant, which would only add its round-off
+        fixed = potential[data.is_dirichlet, 0]
+        level = total(data.comm, fixed) / max(total(data.comm, len(fixed)), 1)
+        potential[data.is_dirichlet, 0] -= level
     potential, q = flat(potential), r.copy()
-    cells = data.is_dirichlet.any(axis=1)
+    cells = potential.any(axis=1)
     q[cells] -= apply(S[cells], potential[cells])
     for again in (False, True):
         enough = _ROUND_OFF * total(data.comm, np.vdot(q, q)) ** 0.5 if again else 0.0
-        q += np.outer(conditions.source[:, 0] - q @ one, one / one.sum())
+        if structure.conservative:
+            q += np.outer(conditions.source[:, 0] - q @ one, one / one.sum())
         step = correction(q - flat(conditions.neumann), enough)
         q -= apply(S, step)
         potential += step

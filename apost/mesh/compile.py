@@ -6,6 +6,7 @@ import fcntl
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from hashlib import sha1
 from pathlib import Path
 from typing import Any, TypeVar
@@ -52,15 +53,10 @@ def compile_at(mesh: Mesh, expression: Expr, points: Array) -> Callable[[Array],
     return lambda cells: compiled.eval(mesh, cells)
 
 
-def compile_form(mesh: Mesh, form: ufl.Form) -> fem.Form:
-    """`dolfinx.fem.form`, with the same care as `compile_at`. Collective."""
-
-    def build(options: dict[str, Any]) -> object:
-        return jit.ffcx_jit(MPI.COMM_SELF, form, dict(exact), options)
-
+def compile_form(mesh: Mesh, form: ufl.Form) -> fem.forms.CompiledForm:
+    """Compile a form, for `dolfinx.fem.create_form` to bind to data. Collective."""
     exact = _EXACT_TABLES | {"scalar_type": np.float64}
-    _first_rank_first(mesh.comm, build)
-    return fem.form(form, form_compiler_options=exact)
+    return _first_rank_first(mesh.comm, partial(fem.compile_form, MPI.COMM_SELF, form, exact))
 
 
 def _first_rank_first(comm: MPI.Comm, build: Callable[[dict[str, Any]], Compiled]) -> Compiled:

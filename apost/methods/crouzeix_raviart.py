@@ -1,15 +1,26 @@
-"""Crouzeix-Raviart elements: the lowest primal hybrid method on simplices."""
+"""Crouzeix-Raviart elements, solved as the lowest primal hybrid method on simplices."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
 
-from apost.hybrid.fluxes import local_flux
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl import dot, grad
+
+from apost.assembly.cells import flat
+from apost.assembly.elements import side_density
+from apost.assembly.measures import Measures
+from apost.assembly.terms import read_forms
+from apost.hybrid.primal import BrokenCells
+from apost.hybrid.traces import solve_traces
 from apost.methods.method import Method
-from apost.methods.primal_hybrid import solve_broken
 from apost.methods.solution import Solution
+from apost.parallel import anywhere
 from apost.problem import Problem
+from apost.reconstruction.flux.local import local_flux
 from apost.solvers.options import Options
 
 
@@ -21,14 +32,41 @@ class CrouzeixRaviart(Method):
     with centre x_T, that is -K grad u_h + (Pi_0 f / d)(x - x_T) + Pi_0(f (x - x_T)).
     """
 
-    def _solve(self, problem: Problem, options: Options | None) -> Solution:
+    def space(self, problem: Problem) -> fem.FunctionSpace:
+        """Crouzeix-Raviart. On a Dirichlet facet u has the mean of u_D, and v the mean zero."""
         data = problem.data()
         if not data.cell.is_simplex:
             raise ValueError(
                 f"CrouzeixRaviart needs triangles or tetrahedra, not a {data.cell.name} mesh. "
                 "PrimalHybrid(degree=0, enrich=2) is its nearest relative there."
             )
-        modes, traces = solve_broken(data, 0, 1, options)
-        potential = data.spaces.from_modes("CR", 1, modes, "potential")
-        flux = partial(local_flux, data, 0, 0, traces.flux)
-        return Solution(problem, self, potential, flux, traces.num_global_dofs, improvable=True)
+        return data.spaces("CR", 1)
+
+    def forms(self, problem: Problem) -> tuple[ufl.Form, ufl.Form]:
+        """(K grad u, grad v) = (f, v) - <Pi_0 g_N, v>, with gradients taken cell by cell."""
+        data, V, measures = problem.data(), self.space(problem), Measures(problem)
+        u, v, dx = ufl.TrialFunction(V), ufl.TestFunction(V), measures.dx
+        a = dot(problem.K * grad(u), grad(v)) * dx
+        L = problem.f * v * dx
+        if anywhere(data.comm, outflow := data.neumann_moments(0)):
+            mean_g_N, ds = side_density(data, outflow), measures.on_sides(data.is_neumann)
+            L += -mean_g_N * v * ds(degree=1)
+        return a, L
+
+    def solve(self, problem: Problem, petsc_options: Options | None) -> Solution:
+        """Solve the `forms` for the means on facets. Their residual on each cell is its outflow."""
+        data = problem.data()
+        a, L = read_forms(data, self.forms(problem), self.space(problem))
+        means = data.dirichlet_moments(0)
+        cells = BrokenCells(data, a, L, 1, means, np.zeros_like(means))
+        traces = solve_traces(data, cells.system, petsc_options)
+        q = traces.flux + flat(data.neumann_moments(0))  # L has taken g_N out of the residual
+        return Solution(
+            problem,
+            self,
+            data.spaces.from_modes("CR", 1, cells.potential(traces.potential), "potential"),
+            partial(local_flux, data, 0, 0, q),
+            traces.num_global_dofs,
+            zero_mean=cells.system.structure.floating,
+            improvable=True,
+        )

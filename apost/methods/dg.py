@@ -1,9 +1,4 @@
-"""Weighted interior penalty: `forms.stiffness` and `forms.interior_penalty`.
-
-The jump of a potential is a polynomial on each facet, so the facet terms need only moments: those
-of the jump and of the weighted mean of K grad u . n. Sides exchange them across their link, so the
-mesh needs no ghost cells.
-"""
+"""Weighted interior penalty (Ern, Stephansen and Zunino)."""
 
 from __future__ import annotations
 
@@ -13,23 +8,28 @@ from numbers import Real
 
 import numpy as np
 import ufl
+from dolfinx import fem
+from ufl import avg, dot, grad, jump
+from ufl.core.expr import Expr
 
-from apost import forms
-from apost.assembly.bases import potential_basis
-from apost.assembly.cells import Quadrature, Table, flat
-from apost.assembly.spaces import Space, restrictions
-from apost.hybrid.fluxes import local_flux
+from apost.assembly.bases import orthonormal_basis, potential_basis
+from apost.assembly.cells import Rule, flat
+from apost.assembly.elements import side_density
+from apost.assembly.loads import load_vectors
+from apost.assembly.measures import Measures
+from apost.assembly.spaces import restrictions
+from apost.assembly.terms import check_forms, terms_of
+from apost.hybrid.condensation import compatible
 from apost.hybrid.traces import conform, free_traces
-from apost.mesh.geometry import diameters
-from apost.mesh.quadrature import sample, sample_sides
+from apost.methods.dg_penalty import facet_coefficients, facet_rule, from_inside
 from apost.methods.method import MAX_DEGREE, Method
 from apost.methods.solution import Solution
-from apost.parallel import Array, Numbering
+from apost.parallel import Array
 from apost.problem import Data, Problem
 from apost.problem.problem import check_integer
-from apost.solvers.nullspace import regular
+from apost.reconstruction.flux.local import local_flux
 from apost.solvers.options import Options
-from apost.solvers.petsc import Solver
+from apost.solvers.uncondensed import UncondensedSystem
 
 
 @dataclass(frozen=True)
@@ -57,83 +57,78 @@ class DG(Method):
         ):
             raise ValueError(f"penalty must be a positive number or None, not {self.penalty!r}.")
 
-    def _solve(self, problem: Problem, options: Options | None) -> Solution:
-        data, degree = problem.data(), self.degree
-        topology, links = data.topology, data.topology.links
-        if topology.hanging:
+    def space(self, problem: Problem) -> fem.FunctionSpace:
+        """Discontinuous polynomials."""
+        if problem.topology.hanging:
             raise ValueError("DG does not take hanging nodes. Use simplices, or PrimalHybrid.")
-        stiffness, trace, normal, penalty = self._tensors(data)
-        # For each side, in the agreed orientation: operators on its own cell, then on the other.
-        turn = restrictions(data.cell.facet, degree, topology.order).mT
-        active = ~data.is_neumann[..., None, None]
-        jump, mean = (
-            np.concatenate([own, own - links.combine(own)], axis=3) * active
-            for own in (turn @ trace, turn @ normal)
-        )
-        number = topology.cell_numbers[:, None]
-        other = links.combine(number + 1) - number - 2
-        pairs = np.stack(np.broadcast_arrays(number, other), axis=2)
-        given = np.matvec(turn, data.dirichlet_moments(degree))
-        tested = penalty[..., None, None] * jump - self.theta * mean
-        size, once = stiffness.shape[1], (number > other) & ~data.is_neumann
+        return problem.data().spaces("DG", self.degree)
 
-        neumann = flat(data.neumann_moments(degree)) @ np.concatenate(trace)
-        load = data.source(degree) - neumann + np.vecmat(given, tested).sum(axis=1)[:, :size]
-        matrices = [np.pad(stiffness, ((0, 0), (0, size), (0, size)))]
-        matrices.append(tested[once].mT @ jump[once] - jump[once].mT @ mean[once])
-        slots = np.vstack([np.hstack([number, -np.ones_like(number)]), pairs[once]])
-        space = Space(Numbering(data.comm, slots, data.num_cells), size)
-        A = space.assemble(regular(data.comm, np.concatenate(matrices), data.floating))
-        with Solver(A, data.cell.dim, options, symmetric=self.theta == 1) as solver:
-            modes = solver(load)
+    def forms(self, problem: Problem) -> tuple[ufl.Form, ufl.Form]:
+        """With [.] the jump and {.} the weighted mean, on interior and Dirichlet facets:
 
-        both = (
-            Numbering(data.comm, pairs, data.num_cells)
-            .gather(modes)
-            .reshape(*other.shape, 2 * size)
-        )
-        outflow = penalty[..., None] * (np.matvec(jump, both) - given) - np.matvec(mean, both)
-        low = data.neumann_moments(degree - 1)
-        q = flat(np.vecmat(outflow, turn)[..., : low.shape[2]])
-        q = conform(data, free_traces(data, degree - 1), q, low)
-        potential = data.spaces.from_modes("DG", degree, modes, "potential")
-        flux = partial(local_flux, data, degree - 1, degree - 1, q)
-        return Solution(problem, self, potential, flux, space.global_size, improvable=True)
-
-    def _tensors(self, data: Data) -> tuple[Array, Array, Array, Array]:
-        """In orthonormal polynomials: the stiffness of each cell; the moments of the trace, and of
-        the weighted K grad u . n, on each side; and its penalty alpha gamma |F| / h.
+        (K grad u, grad v) - <{K grad u}, [v]> - theta <{K grad v}, [u]> + <penalty [u], [v]>
+        = (f, v) - <g_N, v>. On a Dirichlet facet the jump of u is that of u - Pi u_D, with Pi the
+        L2 projection on the facet's polynomials.
         """
-        cell, basis, links = data.cell, potential_basis(data.cell, self.degree), data.topology.links
-        to_nodes = cell.polynomials(self.degree, basis.nodes)
-        rule = Quadrature(data, self.degree - cell.is_simplex)
-        table = Table(rule, basis.gradients(rule.points) @ to_nodes)
-        stiffness = np.concatenate([table.gram(chunk.stiffness) for chunk in rule])
+        data, V, measures = problem.data(), self.space(problem), Measures(problem)
+        u, v, n = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.FacetNormal(problem.mesh)
+        K, theta = from_inside(data, problem.K), fem.Constant(problem.mesh, float(self.theta))
+        facets = facet_coefficients(data, self.degree, self.penalty)
+        per_area = side_density(data, np.ones_like(facets.weight)[..., None])
+        weight = side_density(data, facets.weight[..., None]) / per_area
+        penalty = side_density(data, facets.penalty[..., None])
+        u_D = side_density(data, data.dirichlet_moments(self.degree)) / per_area
 
-        points, weights = cell.facet.rule(data.points_per_axis(self.degree + 2 - data.uniform))
-        on_facets, margin = cell.embed(points, cell.facets), data.geometry.margin
-        shape = (-1, *on_facets.shape, cell.dim)
-        conormal = sample(
-            data.mesh, forms.metrics(data.K, data.mesh)[0, :, :], cell.inside(on_facets, margin),
-            data.cells, lambda G: np.matvec(G.reshape(shape), cell.normals[:, None]),
-        )  # fmt: skip
-        gradients = np.stack([basis.gradients(x) @ to_nodes for x in on_facets])
-        tests = weights[:, None] * cell.facet.polynomials(self.degree, points)
-        normal = tests.T @ np.vecmat(conormal, gradients)
+        cell_points = Rule.size(data, self.degree - data.cell.is_simplex, data.uniform)
+        on_facets = 2 * facet_rule(data, self.degree) - 1
+        dx, dS = measures.dx(degree=2 * cell_points - 1), ufl.dS(problem.mesh, degree=on_facets)
+        ds_D = measures.on_sides(data.is_dirichlet)(degree=on_facets)
 
-        sides, n = np.nonzero(np.ones_like(data.is_neumann)), ufl.FacetNormal(data.mesh)
-        found = sample_sides(data.mesh, ufl.dot(data.K * n, n), points, sides, margin)
-        delta, area = ((x @ weights).reshape(normal.shape[:2]) for x in found[:2])
-        gamma = 1 / links.combine(1 / delta)
-        weight = gamma / delta
-        if self.penalty is None:
-            # Each cell's least C with sum_F |normal u|^2 / conductance <= C (K grad u, grad u).
-            conductance = np.vecdot(conormal, cell.normals[:, None]) @ weights
-            squares = (normal.mT @ normal / conductance[..., None, None]).sum(axis=1)
-            ratios = np.linalg.eigvals(np.linalg.solve(stiffness[:, 1:, 1:], squares[:, 1:, 1:]))
-            penalty = 2 * links.combine(weight**2 * conductance * ratios.real.max(axis=1)[:, None])
-        else:
-            h = diameters(data.geometry.facet_vertices(*sides)).reshape(area.shape)
-            penalty = self.penalty * gamma * area / h
-        trace = basis.moments(self.degree) @ to_nodes
-        return stiffness, trace, weight[..., None, None] * normal, penalty
+        def mean(w: Expr) -> Expr:
+            return 2 * avg(weight * K * grad(w))
+
+        a = dot(problem.K * grad(u), grad(v)) * dx
+        a += (-dot(mean(u), jump(v, n)) - theta * dot(mean(v), jump(u, n))) * dS
+        a += avg(penalty) * jump(u) * jump(v) * dS
+        a += (-dot(K * grad(u), n) * v - theta * dot(K * grad(v), n) * u + penalty * u * v) * ds_D
+        L = problem.f * v * measures.dx + u_D * (penalty * v - theta * dot(K * grad(v), n)) * ds_D
+        for g_N, ds in measures.neumann:
+            L += -g_N * v * ds
+        return a, L
+
+    def solve(self, problem: Problem, petsc_options: Options | None) -> Solution:
+        """Have DOLFINx assemble the bilinear form, and solve."""
+        data = problem.data()
+        a, L = check_forms(self.forms(problem), self.space(problem))
+        basis = orthonormal_basis(data.cell, self.degree)
+        load = load_vectors(data, terms_of(data, L), basis)
+        system = UncondensedSystem(data, a, basis)
+        if system.floating:
+            load[:, 0] = compatible(data, load[:, 0])
+        modes = system.solve(load, petsc_options)
+        return Solution(
+            problem,
+            self,
+            data.spaces.from_modes("DG", self.degree, modes, "potential"),
+            partial(self._flux, data, modes),
+            system.size,
+            zero_mean=system.floating,
+            improvable=True,
+        )
+
+    def _flux(self, data: Data, modes: Array) -> fem.Function:
+        """The flux whose normal traces are the numerical ones, penalty [u] - {K grad u} . n."""
+        cell, degree, topology = data.cell, self.degree, data.topology
+        facets = facet_coefficients(data, degree, self.penalty)
+        nodal = modes @ orthonormal_basis(cell, degree).columns.T
+        traces = np.tensordot(nodal, potential_basis(cell, degree).moments(degree), axes=(1, 2))
+        own = facets.penalty[..., None] * (traces - data.dirichlet_moments(degree))
+        own -= facets.weight[..., None] * np.matvec(facets.conormal, modes[:, None])
+        # Each side takes its own part minus that of the other, in the orientation they agree on.
+        turn = restrictions(cell.facet, degree, topology.order)
+        agreed = np.vecmat(own, turn)
+        outflow = np.matvec(turn, 2 * agreed - topology.links.combine(agreed))
+        neumann = data.neumann_moments(degree - 1)
+        q = flat(outflow[..., : neumann.shape[2]])
+        q = conform(data, free_traces(data, degree - 1), q, neumann)
+        return local_flux(data, degree - 1, degree - 1, q)

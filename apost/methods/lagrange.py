@@ -1,17 +1,21 @@
-"""Conforming Lagrange elements: `forms.stiffness`."""
+"""Conforming Lagrange elements."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial
 
-from apost.assembly.fields import Field
-from apost.hybrid.potentials import Potentials, galerkin
+import ufl
+from dolfinx import fem
+from ufl import dot, grad
+
+from apost.assembly.measures import Measures
+from apost.assembly.terms import read_forms
+from apost.hybrid.conforming import solve_conforming
+from apost.hybrid.potentials import Potentials
 from apost.methods.method import MAX_DEGREE, Method
 from apost.methods.solution import Solution
 from apost.problem import Problem
 from apost.problem.problem import check_integer
-from apost.reconstruction.flux.patches import equilibrate
 from apost.solvers.options import Options
 
 
@@ -28,9 +32,31 @@ class Lagrange(Method):
     def __post_init__(self) -> None:
         check_integer("degree", self.degree, 1, MAX_DEGREE)
 
-    def _solve(self, problem: Problem, options: Options | None) -> Solution:
+    def space(self, problem: Problem) -> fem.FunctionSpace:
+        """Continuous polynomials. On the Dirichlet part u interpolates u_D, and v is zero."""
+        return problem.data().spaces("Lagrange", self.degree)
+
+    def forms(self, problem: Problem) -> tuple[ufl.Form, ufl.Form]:
+        """(K grad u, grad v) = (f, v) - <g_N, v>."""
+        V, measures = self.space(problem), Measures(problem)
+        u, v, dx = ufl.TrialFunction(V), ufl.TestFunction(V), measures.dx
+        a = dot(problem.K * grad(u), grad(v)) * dx
+        L = problem.f * v * dx
+        for g_N, ds in measures.neumann:
+            L += -g_N * v * ds
+        return a, L
+
+    def solve(self, problem: Problem, petsc_options: Options | None) -> Solution:
+        """Condense the `forms` to the nodes on cell boundaries, and solve."""
         data = problem.data()
-        data.source(self.degree + 1)  # the flux needs these moments, and they hold the lower ones
-        potential, size = galerkin(Potentials(data, self.degree), None, options)
-        flux = partial(equilibrate, data, Field.of(potential), self.degree)
-        return Solution(problem, self, potential, flux, size)
+        a, L = read_forms(data, self.forms(problem), self.space(problem))
+        data.moments(data.f, self.degree + 1)  # the flux needs these, and they hold the lower ones
+        potentials = Potentials(data, self.degree)
+        values, structure = solve_conforming(potentials, a, L, petsc_options)
+        return Solution(
+            problem,
+            self,
+            potentials.function(values, "potential"),
+            num_global_dofs=potentials.free_space.global_size,
+            zero_mean=structure.floating,
+        )

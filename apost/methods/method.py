@@ -5,6 +5,8 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 
+import ufl
+
 from apost.methods.solution import Solution
 from apost.problem import Problem
 from apost.solvers.options import Options
@@ -14,11 +16,24 @@ MAX_DEGREE = 10
 
 
 class Method(ABC):
-    """A discretisation: an immutable set of parameters that can solve any `Problem`."""
+    """A discretisation: an immutable set of parameters that can solve any `Problem`.
+
+    To change one of apost's methods, subclass it and override `forms`. Its `solve` then gives the
+    solution of the new forms, or an error that names the term that it cannot treat. A new method
+    defines all three functions below. They are collective.
+    """
 
     @abstractmethod
-    def _solve(self, problem: Problem, options: Options | None) -> Solution:
-        """The discrete solution. Collective."""
+    def space(self, problem: Problem) -> ufl.AbstractFunctionSpace:
+        """The space of the unknowns; for several, a `ufl.MixedFunctionSpace`."""
+
+    @abstractmethod
+    def forms(self, problem: Problem) -> tuple[ufl.Form, ufl.Form]:
+        """The bilinear form a and the linear form L, on that space."""
+
+    @abstractmethod
+    def solve(self, problem: Problem, petsc_options: Options | None) -> Solution:
+        """The solution of the `forms`. Users call it through `apost.solve`."""
 
 
 def solve(problem: Problem, method: Method, petsc_options: Options | None = None) -> Solution:
@@ -39,6 +54,6 @@ def solve(problem: Problem, method: Method, petsc_options: Options | None = None
         raise TypeError(f"method must be an instance such as apost.Mixed(1), not {method!r}.")
     if not isinstance(petsc_options, Mapping | None):
         raise TypeError("petsc_options must be a dict such as {'ksp_type': 'cg'}.")
-    solution = method._solve(problem, petsc_options)
-    solution._options = petsc_options
+    solution = method.solve(problem, petsc_options)
+    solution.petsc_options = petsc_options
     return solution

@@ -1,20 +1,23 @@
-"""MHM-H(div): `forms.mixed`, with coarse normal traces between subregions."""
+"""The multiscale hybrid-mixed method MHM-H(div) (Duran, Devloo, Gomes and Valentin)."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+import ufl
+from dolfinx import fem
 from dolfinx.mesh import MeshTags, meshtags
 
+from apost.hybrid.mixed import unsymmetric_term
 from apost.hybrid.subregions import SubregionSolver
+from apost.hybrid.traces import Traces
 from apost.mesh.skeleton import Skeleton
 from apost.mesh.subregions import check_subregions, subregion_ids
 from apost.mesh.topology import numbering
-from apost.methods.method import Method
-from apost.methods.mixed import Mixed, MixedCells
+from apost.methods.mixed import HybridisedCells, MixedForm
 from apost.methods.solution import Solution
 from apost.parallel import Array, Numbering, anywhere
 from apost.problem import Problem
@@ -23,7 +26,7 @@ from apost.solvers.options import Options
 
 
 @dataclass(frozen=True)
-class MHM(Method):
+class MHM(MixedForm):
     """`Mixed` inside subregions, which are solved independently and coupled on a coarse skeleton.
 
     Args:
@@ -37,14 +40,14 @@ class MHM(Method):
             segments. Halving cuts along mesh facets, and stops at single facets.
     """
 
-    subregions: Any
+    subregions: Sequence[int] | MeshTags | fem.Function | Callable[[Array], Array]
     degree: int = 1
     enrich: int = 0
     skeleton_degree: int | None = None
     skeleton_level: int = 0
 
     def __post_init__(self) -> None:
-        Mixed(self.degree, self.enrich)
+        super().__post_init__()
         check_subregions(self.subregions)
         check_integer("skeleton_level", self.skeleton_level, 0, 1000)
         if self.skeleton_degree is not None:
@@ -55,35 +58,76 @@ class MHM(Method):
                     f"({self.degree}): the fine facets could not carry the skeleton's flux."
                 )
 
-    def _solve(self, problem: Problem, options: Options | None) -> Solution:
+    def forms(self, problem: Problem) -> tuple[ufl.Form, ufl.Form]:
+        """The mixed form, on the fluxes whose normal trace on the skeleton is a multiplier.
+
+        The multiplier lambda = sigma . n, and likewise tau . n, is restricted to one polynomial of
+        `skeleton_degree` on each segment of `Solution.skeleton`. Given lambda, the form falls apart
+        into one Neumann problem for each subregion. Testing with the multipliers then makes the
+        jump of the potential orthogonal to them.
+        """
+        return super().forms(problem)
+
+    def solve(self, problem: Problem, petsc_options: Options | None) -> Solution:
+        """Condense the `forms` to the facets of each subregion, then to the skeleton, and solve."""
         data = problem.data()
         ids = subregion_ids(data.topology, data.geometry, self.subregions)
         skeleton = Skeleton(data.topology, data.geometry, ids)
         levels = np.full(data.num_cells, self.skeleton_level)
-        return Refinement(
-            self, *_factorise(self, problem, skeleton), skeleton, levels, options
-        ).solve()
+        return Refinement.of(problem, self, skeleton, levels, petsc_options).solve()
 
 
-def _factorise(
-    method: MHM, problem: Problem, skeleton: Skeleton
-) -> tuple[MixedCells, SubregionSolver]:
-    cells = MixedCells(problem, Mixed(method.degree, method.enrich))
-    return cells, SubregionSolver(
-        cells.data, skeleton, method.degree, cells.S, cells.r, cells.conditions
-    )
+class SkeletonSolution(Solution):
+    """A solution by `MHM`.
+
+    Attributes:
+        refinement: Its factorised subregions, from which those on finer skeletons follow.
+    """
+
+    def __init__(self, refinement: Refinement, traces: Traces) -> None:
+        self.refinement, cells, ids = refinement, refinement.cells, refinement.skeleton.ids
+        flux, potential = cells.fields(traces)
+        super().__init__(
+            refinement.problem,
+            refinement.method,
+            potential,
+            flux,
+            traces.num_global_dofs,
+            zero_mean=cells.system.structure.floating,
+            least_degree=refinement.method.degree + 2,
+        )
+        self.approximation = self.approximation._replace(subregions=ids)
+        self.subregions = cells.data.spaces.cellwise(ids, "subregions")
+        self.skeleton, self.petsc_options = refinement.tags(), refinement.options
+
+    def solve_alike(self, problem: Problem) -> Solution:
+        """Another problem on this mesh, solved on this skeleton with the same options."""
+        own = self.refinement
+        return Refinement.of(problem, own.method, own.skeleton, own.levels, own.options).solve()
 
 
 @dataclass(frozen=True)
 class Refinement:
     """Factorised subregions with a level each, from which finer skeletons follow. Collective."""
 
+    problem: Problem
     method: MHM
-    cells: MixedCells
+    cells: HybridisedCells
     solver: SubregionSolver
     skeleton: Skeleton
     levels: Array
     options: Options | None
+
+    @staticmethod
+    def of(
+        problem: Problem, method: MHM, skeleton: Skeleton, levels: Array, options: Options | None
+    ) -> Refinement:
+        """Condense the cells, and factorise the subregions."""
+        cells = HybridisedCells(problem, method)
+        if term := unsymmetric_term(cells.terms):
+            raise term.refusal("MHM needs a symmetric form; Mixed takes any")
+        solver = SubregionSolver(cells.data, skeleton, cells.system)
+        return Refinement(problem, method, cells, solver, skeleton, levels, options)
 
     @cached_property
     def _segments(self) -> Numbering:
@@ -93,18 +137,7 @@ class Refinement:
         """The solution on this skeleton."""
         method = self.method
         degree = method.degree if method.skeleton_degree is None else method.skeleton_degree
-        solution = self.cells.solution(
-            method, self.solver.solve(self._segments, degree, self.options)
-        )
-        solution.subregions = self.cells.data.spaces.cellwise(self.skeleton.ids, "subregions")
-        solution.skeleton, solution._refinement = self._tags(), self
-        solution._approximation = solution._approximation._replace(subregions=self.skeleton.ids)
-        return solution
-
-    def solve_alike(self, problem: Problem) -> Solution:
-        """The solution of another problem on this skeleton."""
-        cells, solver = _factorise(self.method, problem, self.skeleton)
-        return replace(self, cells=cells, solver=solver).solve()
+        return SkeletonSolution(self, self.solver.solve(self._segments, degree, self.options))
 
     @cached_property
     def refinable(self) -> Array:
@@ -125,7 +158,8 @@ class Refinement:
             finer = replace(finer, levels=finer.levels + raised)
         return finer.solve()
 
-    def _tags(self) -> MeshTags:
+    def tags(self) -> MeshTags:
+        """The segment of each facet of the skeleton."""
         topology = self.cells.data.topology
         index_map = topology.mesh.topology.index_map(topology.dim - 1)
         segments = np.full(topology.boundary.shape, -1)

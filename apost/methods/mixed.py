@@ -1,12 +1,20 @@
-"""Raviart-Thomas mixed finite elements, hybridised: `forms.mixed`."""
+"""Raviart-Thomas mixed finite elements."""
 
 from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass
 
-from apost.hybrid.fluxes import LocalFluxes
-from apost.hybrid.traces import Conditions, Traces, solve_traces
+import ufl
+from dolfinx import fem
+from ufl import div, dot
+
+from apost.assembly.elements import enriched_raviart_thomas, function_space
+from apost.assembly.energy import inverse
+from apost.assembly.measures import Measures
+from apost.assembly.terms import read_forms
+from apost.hybrid.mixed import condense_mixed
+from apost.hybrid.traces import Traces, solve_traces
 from apost.methods.method import MAX_DEGREE, Method
 from apost.methods.solution import Solution
 from apost.problem import Problem
@@ -14,8 +22,39 @@ from apost.problem.problem import check_integer
 from apost.solvers.options import Options
 
 
+class MixedForm(Method):
+    """The spaces and the weak form that `Mixed` and `MHM` share."""
+
+    degree: int
+    enrich: int
+
+    def __post_init__(self) -> None:
+        check_integer("degree", self.degree, 0, MAX_DEGREE)
+        check_integer("enrich", self.enrich, 0, MAX_DEGREE - self.degree)
+
+    def space(self, problem: Problem) -> ufl.MixedFunctionSpace:
+        """The flux sigma, in enriched Raviart-Thomas, and the discontinuous potential u.
+
+        On the Neumann part sigma . n has the moments of g_N, and tau . n is zero.
+        """
+        data = problem.data()
+        fluxes = function_space(data, enriched_raviart_thomas(data.cell, self.degree, self.enrich))
+        return ufl.MixedFunctionSpace(fluxes, data.spaces("DG", self.degree + self.enrich))
+
+    def forms(self, problem: Problem) -> tuple[ufl.Form, ufl.Form]:
+        """(K^-1 sigma, tau) - (u, div tau) - (div sigma, v) = -<u_D, tau . n> - (f, v)."""
+        W, measures = self.space(problem), Measures(problem)
+        (sigma, u), (tau, v) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+        n, dx = ufl.FacetNormal(problem.mesh), measures.dx
+        a = (dot(inverse(problem.K) * sigma, tau) - u * div(tau) - div(sigma) * v) * dx
+        L = -problem.f * v * dx
+        for u_D, ds in measures.dirichlet:
+            L += -u_D * dot(tau, n) * ds
+        return a, L
+
+
 @dataclass(frozen=True)
-class Mixed(Method):
+class Mixed(MixedForm):
     """Raviart-Thomas elements. The global unknowns are moments of the potential on facets.
 
     Args:
@@ -26,47 +65,46 @@ class Mixed(Method):
     degree: int = 1
     enrich: int = 0
 
-    def __post_init__(self) -> None:
-        check_integer("degree", self.degree, 0, MAX_DEGREE)
-        check_integer("enrich", self.enrich, 0, MAX_DEGREE - self.degree)
+    def solve(self, problem: Problem, petsc_options: Options | None) -> Solution:
+        """Hybridise the `forms`, and solve for the multipliers."""
+        cells = HybridisedCells(problem, self)
+        traces = solve_traces(cells.data, cells.system, petsc_options)
+        flux, potential = cells.fields(traces)
+        return Solution(
+            problem,
+            self,
+            potential,
+            flux,
+            traces.num_global_dofs,
+            zero_mean=cells.system.structure.floating,
+            least_degree=self.degree + 2,
+        )
 
-    def _solve(self, problem: Problem, options: Options | None) -> Solution:
-        cells = MixedCells(problem, self)
-        traces = solve_traces(cells.data, self.degree, cells.S, cells.r, cells.conditions, options)
-        return cells.solution(self, traces)
 
+class HybridisedCells:
+    """The cell problems of a method's mixed forms. Collective.
 
-class MixedCells:
-    """The cell problems of a mixed method, condensed to q = r - S lambda. Collective."""
+    Attributes:
+        terms: The terms of the bilinear form.
+        system: What is left on the facets.
+    """
 
-    def __init__(self, problem: Problem, spaces: Mixed) -> None:
-        self.problem, self.data = problem, problem.data()
-        self._degree = spaces.degree + spaces.enrich
-        self._least_degree = spaces.degree + 2
-        if (
-            spaces.degree == 0
-            and self.data.cell.name == "hexahedron"
-            and not self.data.geometry.affine
-        ):
+    def __init__(self, problem: Problem, method: MixedForm) -> None:
+        self.data = data = problem.data()
+        self._degree = method.degree + method.enrich
+        if method.degree == 0 and data.cell.name == "hexahedron" and not data.geometry.affine:
             warnings.warn(
                 "Lowest-order Raviart-Thomas elements need not converge on non-affine hexahedra. "
                 "The bound still holds; use degree 1 or more.",
                 stacklevel=4,
             )
-        self.conditions = Conditions.of(self.data, spaces.degree, self._degree)
-        self._local = LocalFluxes(self.data, spaces.degree, self._degree, self.conditions.source)
-        self.S, self.r = self._local.hybridize()
+        self.terms, L = read_forms(data, method.forms(problem), method.space(problem))
+        self._cells, self.system = condense_mixed(data, self.terms, L, method.degree, self._degree)
 
-    def solution(self, method: Method, traces: Traces) -> Solution:
-        """The fields inside the cells, given the traces."""
-        modes = self._local.potential(traces.flux, traces.potential)
-        potential = self.data.spaces.from_modes("DG", self._degree, modes, "potential")
-        flux = self._local.flux(traces.flux)
-        return Solution(
-            self.problem,
-            method,
-            potential,
-            flux,
-            traces.num_global_dofs,
-            least_degree=self._least_degree,
+    def fields(self, traces: Traces) -> tuple[fem.Function, fem.Function]:
+        """The flux and the potential that have these traces."""
+        spaces, (flux, potential) = self.data.spaces, self._cells.fields(traces)
+        return (
+            spaces.write("RT", self._degree, flux, "flux"),
+            spaces.from_modes("DG", self._degree, potential, "potential"),
         )

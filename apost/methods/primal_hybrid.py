@@ -1,24 +1,27 @@
-"""Primal hybrid finite elements: `forms.stiffness` on each cell, tied by facet moments."""
+"""Primal hybrid finite elements (Raviart and Thomas)."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from itertools import count
 
 import numpy as np
-from scipy.linalg import null_space
+import ufl
+from ufl import dot, grad
 
 from apost.assembly.bases import flux_basis, potential_basis
-from apost.assembly.cells import Condensed, Quadrature, Table
-from apost.hybrid.fluxes import local_flux
-from apost.hybrid.traces import Conditions, Traces, solve_traces
+from apost.assembly.elements import function_space, normal_traces
+from apost.assembly.measures import Measures
+from apost.assembly.terms import read_forms
+from apost.hybrid.primal import PrimalHybridCells
+from apost.hybrid.traces import solve_traces
 from apost.mesh.reference import ReferenceCell
 from apost.methods.method import MAX_DEGREE, Method
 from apost.methods.solution import Solution
-from apost.parallel import Array
-from apost.problem import Data, Problem
+from apost.problem import Problem
 from apost.problem.problem import check_integer
+from apost.reconstruction.flux.local import local_flux
 from apost.solvers.options import Options
 
 
@@ -41,7 +44,11 @@ class PrimalHybrid(Method):
         check_integer("degree", self.degree, 0, MAX_DEGREE)
         check_integer("enrich", self.enrich, 0, MAX_DEGREE - self.degree)
 
-    def _solve(self, problem: Problem, options: Options | None) -> Solution:
+    def space(self, problem: Problem) -> ufl.MixedFunctionSpace:
+        """The discontinuous potential u, and a field lambda whose normal trace is the multiplier.
+
+        On the Neumann part lambda . n has the moments of g_N, and mu . n is zero.
+        """
         data, degree = problem.data(), self.degree + self.enrich
         if not _stable(data.cell, self.degree, degree):
             least = next(n for n in count(1) if _stable(data.cell, self.degree, self.degree + n))
@@ -49,36 +56,48 @@ class PrimalHybrid(Method):
                 f"{self} is unstable on a {data.cell.name}: the multipliers are not independent. "
                 f"The smallest enrichment that works is enrich={least}."
             )
-        modes, traces = solve_broken(data, self.degree, degree, options)
-        potential = data.spaces.from_modes("DG", degree, modes, "potential")
-        flux = partial(local_flux, data, self.degree, degree, traces.flux)
-        solution = Solution(problem, self, potential, flux, traces.num_global_dofs, improvable=True)
+        multipliers = function_space(data, normal_traces(data.cell, self.degree))
+        return ufl.MixedFunctionSpace(data.spaces("DG", degree), multipliers)
+
+    def forms(self, problem: Problem) -> tuple[ufl.Form, ufl.Form]:
+        """(K grad u, grad v) + <lambda . n, v> + <u, mu . n> = (f, v) + <u_D, mu . n>.
+
+        The two products on the left are taken over the boundary of each cell.
+        """
+        W, measures = self.space(problem), Measures(problem)
+        (u, lam), (v, mu) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+        n, dx = ufl.FacetNormal(problem.mesh), measures.dx
+        a = dot(problem.K * grad(u), grad(v)) * dx
+        a += (dot(lam, n) * v + u * dot(mu, n)) * measures.cell_boundaries
+        L = problem.f * v * dx
+        for u_D, ds in measures.dirichlet:
+            L += u_D * dot(mu, n) * ds
+        return a, L
+
+    def solve(self, problem: Problem, petsc_options: Options | None) -> Solution:
+        """Condense the `forms` to the moments of u on facets, and solve."""
+        data, degree = problem.data(), self.degree + self.enrich
+        a, L = read_forms(data, self.forms(problem), self.space(problem))
+        cells = PrimalHybridCells(data, a, L, self.degree, degree)
+        traces = solve_traces(data, cells.system, petsc_options)
+        solution = Solution(
+            problem,
+            self,
+            data.spaces.from_modes("DG", degree, cells.potential(traces), "potential"),
+            partial(local_flux, data, self.degree, degree, traces.flux),
+            traces.num_global_dofs,
+            zero_mean=cells.system.structure.floating,
+            improvable=True,
+        )
         lifted = traces.flux @ flux_basis(data.cell, self.degree).lifts(self.degree).T
         solution.multiplier = data.spaces.write("RT", self.degree, lifted, "multiplier")
         return solution
 
 
+@cache
 def _stable(cell: ReferenceCell, trace_degree: int, degree: int) -> bool:
+    """Whether the facet moments of the potentials are independent."""
     if degree <= trace_degree:
         return False
     moments = np.concatenate(potential_basis(cell, degree).moments(trace_degree))
     return np.linalg.matrix_rank(moments, rtol=1e-9) == len(moments)
-
-
-def solve_broken(
-    data: Data, trace_degree: int, degree: int, options: Options | None
-) -> tuple[Array, Traces]:
-    """The potential, in orthonormal polynomials, and the traces. Collective."""
-    basis = potential_basis(data.cell, degree)
-    moments = np.concatenate(basis.moments(trace_degree))
-    # Functions with one unit facet moment each, then those with none.
-    split = np.hstack([np.linalg.pinv(moments), null_space(moments)])
-    modes = basis.modes() @ split
-    rule = Quadrature(data, degree - data.cell.is_simplex)
-    table = Table(rule, basis.gradients(rule.points) @ split)
-    conditions = Conditions.of(data, trace_degree, degree)
-    cells = Condensed.empty(data.num_cells, len(moments), table.size)
-    for chunk in rule:
-        cells.put(chunk.cells, table.gram(chunk.stiffness), conditions.source[chunk.cells] @ modes)
-    traces = solve_traces(data, trace_degree, cells.matrix, cells.load, conditions, options)
-    return np.hstack([traces.potential, cells.interior(traces.potential)]) @ modes.T, traces

@@ -4,26 +4,27 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import MeshTags
+from ufl.core.expr import Expr
 
 from apost.assembly.bases import flux_basis
 from apost.assembly.fields import Field
 from apost.assembly.integrals import energy_error, norm, remove_mean, round_off
-from apost.mesh.functions import degree_of
+from apost.mesh.functions import degree_of, element
 from apost.parallel import Array, Numbering, total
-from apost.problem import Problem, Where
+from apost.problem import Data, Problem, Where
 from apost.problem.problem import as_expression
 from apost.reconstruction.approximation import Approximation
+from apost.reconstruction.flux.patches import equilibrate
 from apost.reconstruction.potential.postprocess import broken_potential
 from apost.solvers.options import Options
 
 if TYPE_CHECKING:
     from apost.methods.method import Method
-    from apost.methods.mhm import Refinement
 
 
 class Solution:
@@ -38,40 +39,58 @@ class Solution:
         skeleton: For `MHM`, the segment of each facet between subregions; otherwise None.
         multiplier: For `PrimalHybrid`, the Raviart-Thomas Function whose normal traces are the
             multiplier, an approximation of sigma . n; otherwise None.
+        petsc_options: The options that it was solved with.
+        approximation: All that the estimators need to know of it.
     """
 
     subregions: fem.Function | None = None
     skeleton: MeshTags | None = None
     multiplier: fem.Function | None = None
-    _refinement: Refinement | None = None
-    _options: Options | None = None
+    petsc_options: Options | None = None
 
     def __init__(
         self,
         problem: Problem,
         method: Method,
         potential: fem.Function,
-        flux: fem.Function | Callable[[], fem.Function],
-        num_global_dofs: int,
+        flux: fem.Function | Callable[[], fem.Function] | None = None,
+        num_global_dofs: int | None = None,
         *,
+        zero_mean: bool = False,
         least_degree: int = 2,
         improvable: bool = False,
     ) -> None:
-        """A mixed method passes its flux; a primal one, a function that equilibrates one.
+        """What a method returns. Collective.
 
-        The keywords are those of `Approximation`.
+        Args:
+            problem: The problem.
+            method: The method.
+            potential: A scalar Function, continuous or not.
+            flux: The Raviart-Thomas flux of a mixed method, whose error is then the one to bound.
+                Or a function that reconstructs one; by default it is equilibrated on patches.
+            num_global_dofs: By default, all those of the potential.
+            zero_mean: Whether to subtract its mean from the potential.
+            least_degree, improvable: As in `Approximation`.
         """
         self.problem, self.method = problem, method
-        self.potential = remove_mean(problem._data, potential)
-        self.num_global_dofs = num_global_dofs
+        self._data = data = problem.data()
+        self.potential = _checked(data, potential, flux=False)
+        if zero_mean:
+            remove_mean(data, potential)
+        size = potential.function_space.dofmap.index_map.size_global
+        self.num_global_dofs = size if num_global_dofs is None else num_global_dofs
         self._flux = flux
-        primary = flux if isinstance(flux, fem.Function) else potential
-        self._approximation = Approximation(primary, potential, None, least_degree, improvable)
+        primary = self.flux if isinstance(flux, fem.Function) else potential
+        self.approximation = Approximation(primary, potential, None, least_degree, improvable)
 
     @cached_property
     def flux(self) -> fem.Function:
         """The Raviart-Thomas flux sigma_h; for a primal method, its equilibrated flux."""
-        return self._flux if isinstance(self._flux, fem.Function) else self._flux()
+        if self._flux is None:
+            degree = max(degree_of(self.potential), 1)
+            return equilibrate(self._data, Field.of(self.potential), degree)
+        given = self._flux if isinstance(self._flux, fem.Function) else self._flux()
+        return _checked(self._data, given, flux=True)
 
     def flow_rate(self, where: Where) -> float:
         """The outward flow through a part of the boundary, named by a tag or a marker."""
@@ -80,7 +99,7 @@ class Solution:
         means = flux_basis(data.cell, degree_of(self.flux)).trace[:, 0]
         return total(data.comm, (data.spaces.read(self.flux) @ means.T)[sides])
 
-    def error(self, u_exact: Any) -> float:
+    def error(self, u_exact: Expr | float) -> float:
         """The error that `estimate` bounds, given the exact potential in UFL.
 
         It is the K^-1 norm of sigma - sigma_h for `Mixed` and `MHM`, and the broken K norm of
@@ -88,7 +107,7 @@ class Solution:
         """
         return norm(self.problem.data(), self._errors(u_exact))
 
-    def local_errors(self, u_exact: Any) -> fem.Function:
+    def local_errors(self, u_exact: Expr | float) -> fem.Function:
         """The `error` on each cell, as a DG0 Function."""
         return self.problem.data().spaces.cellwise(self._errors(u_exact), "error")
 
@@ -108,21 +127,39 @@ class Solution:
         """
         data = self.problem.data()
         squares = data.spaces.read(local)[:, 0] ** 2
-        if (ids := self._approximation.subregions) is not None:
+        if (ids := self.approximation.subregions) is not None:
             squares = Numbering.from_keys(data.comm, ids).combine(squares)
         return data.spaces.cellwise(np.sqrt(squares), f"subregion_{local.name}")
 
-    def _errors(self, u_exact: Any) -> Array:
+    def _errors(self, u_exact: Expr | float) -> Array:
         data = self.problem.data()
         exact = as_expression(data.mesh, u_exact, "u_exact", ())
-        field = Field.of(self._approximation.primary)
+        field = Field.of(self.approximation.primary)
         return energy_error(data, field, exact, round_off(data, self.potential))
 
-    def _solve_alike(self, problem: Problem) -> Solution:
+    def solve_alike(self, problem: Problem) -> Solution:
         """Another problem on this mesh, solved in the same spaces with the same options."""
-        if self._refinement:
-            return self._refinement.solve_alike(problem)
-        return self.method._solve(problem, self._options)
+        return self.method.solve(problem, self.petsc_options)
 
     def __repr__(self) -> str:
         return f"<Solution by {self.method!r}, {self.num_global_dofs} global unknowns>"
+
+
+def _checked(data: Data, function: fem.Function, *, flux: bool) -> fem.Function:
+    """The Function with its ghost values updated, if its element is one that the bounds read."""
+    name = "flux" if flux else "potential"
+    if (
+        not isinstance(function, fem.Function)
+        or function.function_space.ufl_domain() != data.mesh.ufl_domain()
+    ):
+        raise TypeError(f"The {name} must be a Function on the problem's mesh.")
+    if function.function_space.component():
+        raise TypeError(f"The {name} is part of a mixed Function: collapse it first.")
+    found, families = function.ufl_element(), ("RT",) if flux else ("Lagrange", "DG", "CR")
+    degree = degree_of(function)
+    usable = {"Lagrange": degree > 0, "CR": degree == 1 and data.cell.is_simplex}
+    known = (element(f, data.cell.name, degree) for f in families if usable.get(f, degree >= 0))
+    if found not in known:
+        raise TypeError(f"The {name} must be in one of Basix's spaces {families}, not in {found}.")
+    function.x.scatter_forward()
+    return function

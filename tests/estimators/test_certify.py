@@ -11,7 +11,8 @@ from pytest import approx
 from support import box, general, integral
 
 import apost
-from apost import cases, forms
+from apost import cases
+from apost.assembly.energy import inverse
 
 
 @pytest.mark.parametrize("spoil", [0.0, 0.05])
@@ -24,7 +25,7 @@ def test_interpolants_with_wrong_values(space, spoil):
     u_h.x.array[:] += spoil * np.random.default_rng(0).standard_normal(len(u_h.x.array))
     estimate = apost.certify(problem, u_h, lower=True)
     misfit = exact - (u_h if u_h.ufl_shape else -problem.K * ufl.grad(u_h))
-    error = integral(forms.flux_mass(problem.K, misfit, misfit) * ufl.dx(degree=14)) ** 0.5
+    error = integral(ufl.dot(inverse(problem.K) * misfit, misfit) * ufl.dx(degree=14)) ** 0.5
     assert estimate.guaranteed
     assert 0.7 * error <= estimate.lower_bound <= error <= estimate.bound <= 1.7 * error
 
@@ -37,7 +38,7 @@ def test_a_galerkin_solution_gets_the_bound_of_estimate():
         V, lambda x: np.isclose(np.abs(x[:2] - 0.5).max(axis=0), 0.5)
     )
     u_h = LinearProblem(
-        forms.stiffness(1, u, v) * ufl.dx,
+        ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx,
         problem.f * v * ufl.dx,
         bcs=[fem.dirichletbc(0.0, walls, V)],
         petsc_options_prefix="galerkin_",

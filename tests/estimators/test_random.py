@@ -7,8 +7,8 @@ from support import box, general, integral
 
 import apost
 from apost.assembly import integrals
+from apost.assembly.energy import inverse
 from apost.assembly.fields import Field
-from apost.forms import flux_mass
 
 pytestmark = pytest.mark.serial
 
@@ -45,6 +45,6 @@ def test_the_finer_rules_integrate_the_same_ufl(monkeypatch):
     forms = [
         ufl.dot(sigma, gamma),
         (problem.f - ufl.div(solution.flux)) ** 2,
-        flux_mass(problem.K, error, error),
+        ufl.dot(inverse(problem.K) * error, error),
     ]
     assert found == pytest.approx([integral(f * ufl.dx(degree=17)) for f in forms], rel=1e-9)

@@ -168,7 +168,7 @@ def write_summary(
         },
         "method": _settings(solution.method),
         "quadrature_degree": solution.problem.quadrature_degree,
-        "petsc_options": solution._options,
+        "petsc_options": solution.petsc_options,
         "unknowns": solution.num_global_dofs,
         "estimate": estimate and {key: getattr(estimate, key) for key in _ESTIMATE},
     }

@@ -12,14 +12,15 @@ import numpy as np
 from dolfinx import fem
 
 from apost.assembly.bases import flux_basis
-from apost.assembly.cells import Condensed, Quadrature, Table, apply, hybridize
+from apost.assembly.cells import Quadrature, Table, apply
 from apost.assembly.fields import Field
 from apost.assembly.spaces import oriented
-from apost.hybrid.fluxes import closest_flux
-from apost.hybrid.potentials import Potentials, galerkin
+from apost.hybrid.condensation import Condensed, hybridize
 from apost.hybrid.traces import Conditions, conform, constant_mode, free_traces
 from apost.parallel import Array, Numbering, largest
 from apost.problem import Data
+from apost.reconstruction.flux.closest import closest_flux
+from apost.reconstruction.potential.galerkin import galerkin
 from apost.solvers.local import LocalSolver
 
 
@@ -36,7 +37,7 @@ def equilibrate(data: Data, target: Field, degree: int) -> fem.Function:
     rule = Quadrature(data, max(degree + 1, target.degree))
     corners = _Corners(data, rule, target, degree)
     if not corners.balanced():
-        correction, _ = galerkin(Potentials(data, 1), target, rule=rule)
+        correction = galerkin(data, 1, target, rule)
         corners = _Corners(data, rule, target + correction, degree)
     q = conform(data, free_traces(data, degree), corners.solve(), data.neumann_moments(degree))
     values = flux_basis(data.cell, degree).join(q, data.source(degree), corners.cells.interior(q))
@@ -67,7 +68,7 @@ class _Corners:
         slopes = Table(rule, _merge(np.einsum("iqv,qj->qivj", hats[1:], tests)))
         finer = cell.polynomials(degree + 1, rule.points) * rule.weights[:, None] / cell.volume
         weighted = _merge(np.einsum("qk,qv,qj->kvj", finer, hats[0], tests))
-        f, aim = data.source(degree + 1), target.sampler(data, rule)
+        f, sample = data.source(degree + 1), target.sampler(data, rule)
 
         size = rows.shape[1]
         own_rows = kept * np.arange(count)[:, None] + rows
@@ -77,12 +78,15 @@ class _Corners:
         self._outflow = np.empty((data.num_cells, count))
         self.cells = Condensed.empty(data.num_cells, kept, free)
         for chunk in rule:
-            sigma, gamma = aim(chunk)
+            sigma, inverse_K_sigma = sample(chunk)
             n, M = len(sigma), table.gram(chunk.mass)
             source = (f[chunk.cells] @ weighted + slopes.test(sigma)).reshape(
                 n, count, tests.shape[1]
             )
-            b = loads.test(gamma).reshape(n, count, free) - source[..., 1:] @ M[:, free:, :free]
+            b = (
+                loads.test(inverse_K_sigma).reshape(n, count, free)
+                - source[..., 1:] @ M[:, free:, :free]
+            )
             self.cells.put(chunk.cells, M[:, :free, :free], b.sum(axis=1))
             b = b[..., :kept] + b[..., kept:] @ self.cells.extension[chunk.cells]
             b = b.reshape(n, count * kept).take(own_rows, axis=1)

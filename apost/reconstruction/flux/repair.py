@@ -10,8 +10,9 @@ from scipy.sparse.csgraph import dijkstra
 from apost.assembly.bases import flux_basis
 from apost.assembly.cells import flat
 from apost.assembly.integrals import norm
-from apost.hybrid.fluxes import LocalFluxes
-from apost.hybrid.traces import Conditions, conform, free_traces, solve_traces
+from apost.hybrid.condensation import Structure
+from apost.hybrid.mixed import DarcyCells
+from apost.hybrid.traces import Conditions, FacetSystem, conform, free_traces, solve_traces
 from apost.mesh.functions import degree_of, element
 from apost.parallel import Array, anywhere, total
 from apost.problem import Data
@@ -75,8 +76,9 @@ def _correction(data: Data, source: Array, neumann: Array, estimate: float) -> A
     defects = Conditions(source[:, None], 0 * neumann[..., None], neumann[..., None])
 
     def solve(options: Options | None) -> Array:
-        cells = LocalFluxes(data, 0, 0, defects.source)
-        return solve_traces(data, 0, *cells.hybridize(), defects, options).flux
+        cells = DarcyCells(data, 0, 0, defects.source)
+        system = FacetSystem(0, *cells.hybridize(), defects, Structure(data.floating))
+        return solve_traces(data, system, options).flux
 
     if data.topology.hanging:  # a tree cannot cross a hanging facet, so the solve has to be exact
         return solve({"ksp_type": "preonly"})

@@ -5,9 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from apost.assembly.fields import Field
-from apost.hybrid.potentials import LocalPotentials, Potentials
+from apost.hybrid.potentials import Potentials
 from apost.mesh.skeleton import homes, interfaces
 from apost.parallel import Array
+from apost.reconstruction.potential.local import LocalPotentials
 from apost.solvers.local import LocalSolver
 
 

@@ -6,8 +6,9 @@ import numpy as np
 
 from apost.assembly.cells import apply, project
 from apost.assembly.fields import Field
-from apost.hybrid.potentials import LocalPotentials, Potentials, vertex_space
+from apost.hybrid.potentials import Potentials, vertex_space
 from apost.parallel import Array, total
+from apost.reconstruction.potential.local import LocalPotentials, rule_for
 from apost.solvers.nullspace import regular
 from apost.solvers.petsc import Solver
 
@@ -21,7 +22,7 @@ _RANGE = 1e-10
 def descend(potentials: Potentials, start: Array, target: Field) -> Array:
     """Nodal values that nearly minimise |target + K grad s|, with the start's Dirichlet values."""
     # Any potential gives a bound, so the shape of a cell is not worth a finer rule.
-    rule = potentials.rule(target, margin=0 if potentials.data.permeability.constant else 1)
+    rule = rule_for(potentials, target, margin=0 if potentials.data.permeability.constant else 1)
     for _ in range(3):
         local = LocalPotentials(potentials, start, target, rule=rule)
         step, converged = _conjugate_gradients(potentials, local)
@@ -37,7 +38,7 @@ def _conjugate_gradients(potentials: Potentials, local: LocalPotentials) -> tupl
     The preconditioner adds the inverse diagonal to one global solve for the vertex functions.
     """
     data, S = potentials.data, local.cells.matrix
-    space, coarse = potentials.space.select(potentials.free), vertex_space(data)
+    space, coarse = potentials.free_space, vertex_space(data)
     slots = space.numbering
     hats = data.cell.hats(potentials.basis.nodes[: S.shape[1]])[0]
     shares = (potentials.own / slots.combine(potentials.own).clip(min=1))[..., None]

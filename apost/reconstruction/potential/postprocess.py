@@ -31,8 +31,8 @@ def broken_potential(
     metric = np.eye(cell.dim) - cell.is_simplex / (cell.dim + 1)
     tests = Table(rule, metric @ table.values)
     fit = np.linalg.solve(tests.test(table.values.transpose(2, 0, 1)), to_nodes.T)
-    aim = field.sampler(data, rule)
-    values = np.concatenate([-tests.test(aim(chunk)[1]) @ fit for chunk in rule])
+    sample = field.sampler(data, rule)
+    values = np.concatenate([-tests.test(sample(chunk)[1]) @ fit for chunk in rule])
     if means is not None:
         points, weights = cell.rule(degree_of(means) + 1)
         values += (data.spaces.values(means, points) @ weights)[:, None]

@@ -1,0 +1,292 @@
+"""Reading a UFL form as a sum of terms, each a coefficient times operators on its arguments.
+
+A term of a bilinear form is the integral of (D v) . C (E u), where D and E are the value, the
+gradient, the divergence or the normal trace. Putting unit vectors in the place of D v and E u
+leaves the entries of C. A term of a linear form is the integral of (D v) . c.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import product
+from textwrap import shorten
+from typing import NamedTuple
+
+import numpy as np
+import ufl
+import ufl.classes as nodes
+from dolfinx.mesh import MeshTags
+from ufl.core.expr import Expr
+from ufl.corealg.traversal import unique_post_traversal
+
+from apost.assembly.bases import Operator
+from apost.assembly.measures import LEAST_DEGREE
+from apost.parallel import Array
+from apost.problem import Data
+
+
+class Operand(NamedTuple):
+    """An operator on one of the unknowns, or on its test function.
+
+    Attributes:
+        part: Which unknown, by its place in the `ufl.MixedFunctionSpace`.
+        is_flux: Whether that is a vector field in H(div), rather than a potential.
+        operator: "value"; "grad" of a potential; "div" or "normal" (its trace) of a flux.
+    """
+
+    part: int
+    is_flux: bool
+    operator: Operator
+
+    @property
+    def is_vector(self) -> bool:
+        """Whether the operator gives a vector."""
+        return self.operator == ("value" if self.is_flux else "grad")
+
+    @property
+    def is_potential(self) -> bool:
+        """Whether this is the value of a potential."""
+        return self.operator == "value" and not self.is_flux
+
+
+class Term(NamedTuple):
+    """One term of a form.
+
+    Attributes:
+        operands: That of the test function and, in a bilinear form, that of the trial function.
+        coefficient: Scalar UFL expressions, in an array with one axis for each operand.
+        sides: The mask of the sides over which it is integrated; None for the cells.
+        degree: The degree of the quadrature rule, if its measure prescribes one.
+        integral: The integral that it comes from.
+    """
+
+    operands: tuple[Operand, ...]
+    coefficient: Array
+    sides: Array | None
+    degree: int | None
+    integral: ufl.Integral
+
+    @property
+    def number(self) -> float | None:
+        """The coefficient, if it is a plain number and no quadrature rule is prescribed."""
+        entry = self.coefficient.flat[0]
+        plain = self.coefficient.size == 1 and self.degree is None
+        return float(entry) if plain and isinstance(entry, nodes.ScalarValue) else None
+
+    @property
+    def side_list(self) -> tuple[Array, ...]:
+        """The cells, in ascending order, and the facets of its `sides`."""
+        assert self.sides is not None
+        return np.nonzero(self.sides)
+
+    def refusal(self, reason: str) -> ValueError:
+        """The error that says why this term cannot be treated."""
+        pairs = zip(self.operands, (("v", "tau"), ("u", "sigma")), strict=False)
+        names = [_PRINTED[op.operator].format(name[op.is_flux]) for op, name in pairs]
+        return refusal(self.integral, reason, f"The term in {' and '.join(reversed(names))} of")
+
+
+_PRINTED = {"value": "{}", "grad": "grad({})", "div": "div({})", "normal": "{} . n"}
+_MEASURES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS"}
+
+
+def refusal(integral: ufl.Integral, reason: str, subject: str = "The term") -> ValueError:
+    """The error that says why an integral, or the `subject` in it, cannot be treated."""
+    kind = integral.integral_type()
+    text = f"{shorten(str(integral.integrand()), 300)} * {_MEASURES.get(kind, kind)}"
+    return ValueError(f"{subject} `{text}` cannot be treated: {reason}.")
+
+
+def read_forms(
+    data: Data, forms: tuple[ufl.Form, ufl.Form], space: ufl.AbstractFunctionSpace
+) -> tuple[list[Term], list[Term]]:
+    """The terms of a method's forms (a, L), which must be posed on its `space`. Collective."""
+    a, L = check_forms(forms, space)
+    return merged(terms_of(data, a)), terms_of(data, L)
+
+
+def check_forms(
+    forms: tuple[ufl.Form, ufl.Form], space: ufl.AbstractFunctionSpace
+) -> tuple[ufl.Form, ufl.Form]:
+    """`forms`, if they are a bilinear and a linear form on this space."""
+    pair = isinstance(forms, tuple | list) and len(forms) == 2
+    if not (pair and all(isinstance(form, ufl.Form) for form in forms)):
+        raise TypeError("forms must return a pair (a, L), each of them one ufl.Form.")
+    parts = space.ufl_sub_spaces() if isinstance(space, ufl.MixedFunctionSpace) else [space]
+    expected = [(part.ufl_domain(), part.ufl_element()) for part in parts]
+    for form, numbers, name in zip(forms, ({0, 1}, {0}), ("bilinear", "linear"), strict=True):
+        for integral in form.integrals():
+            arguments = ufl.algorithms.extract_arguments(integral)
+            if {argument.number() for argument in arguments} != numbers:
+                raise refusal(integral, f"it stands in the {name} form, but is not {name}")
+            for argument in arguments:
+                own, part = argument.ufl_function_space(), argument.part() or 0
+                if [(own.ufl_domain(), own.ufl_element())] != expected[part : part + 1]:
+                    raise refusal(integral, "its arguments are not those of method.space(problem)")
+    return forms[0], forms[1]
+
+
+def terms_of(data: Data, form: ufl.Form) -> list[Term]:
+    """The terms of each integral in turn. Collective."""
+    terms = []
+    for integral in form.integrals():
+        if integral.integral_type() not in ("cell", "exterior_facet"):
+            raise refusal(
+                integral,
+                "this method is assembled cell by cell, from dx and ds alone. Integrate over "
+                "interior facets from each side, with Measures.cell_boundaries",
+            )
+        on_cells = integral.integral_type() == "cell"
+        domain, degree = domain_of(data, integral), _prescribed_degree(integral)
+        for operands, coefficient in _coefficients(integral, data.cell.dim).items():
+            if on_cells and integral.subdomain_id() != "everywhere":
+                inside = ufl.gt(data.spaces.cellwise(domain, "inside"), 0.5)
+                for index, entry in np.ndenumerate(coefficient):
+                    coefficient[index] = ufl.conditional(inside, entry, 0.0)
+            terms.append(
+                Term(operands, coefficient, None if on_cells else domain, degree, integral)
+            )
+    return terms
+
+
+def merged(terms: Sequence[Term]) -> list[Term]:
+    """The terms, with those added up that differ in their coefficients alone."""
+    sums: dict[tuple, Term] = {}
+    for term in terms:
+        integral = term.integral
+        domain = term.sides is None or (integral.subdomain_id(), id(integral.subdomain_data()))
+        key = term.operands, term.degree, domain
+        if key in sums:
+            term = term._replace(coefficient=sums[key].coefficient + term.coefficient)
+        sums[key] = term
+    return list(sums.values())
+
+
+def domain_of(data: Data, integral: ufl.Integral) -> Array:
+    """The mask of the owned cells, or of the sides, that an integral is taken over. Collective."""
+    topology, kind, tags = data.topology, integral.integral_type(), integral.subdomain_data()
+    facets = {"exterior_facet": topology.boundary, "interior_facet": ~topology.boundary}
+    whole = facets.get(kind, np.ones(data.num_cells, bool))
+    if integral.subdomain_id() == "everywhere":
+        return whole
+    values, found = tuple(np.atleast_1d(integral.subdomain_id())), np.zeros_like(whole)
+    if isinstance(tags, MeshTags):
+        dim = topology.dim - (kind != "cell")
+        if tags.dim != dim or tags.topology is not data.mesh.topology._cpp_object:
+            raise refusal(integral, f"its tags are not those of this mesh's entities of dim {dim}")
+        if kind != "cell":
+            return whole & topology.tagged(tags, values)
+        return np.isin(data.cells, tags.indices[np.isin(tags.values, values)])
+    if not isinstance(tags, list):
+        raise refusal(integral, "its measure has a tag, but no subdomain_data")
+    for tag, entities in tags:  # DOLFINx's lists of cells, or of pairs (cell, facet)
+        if tag in values:
+            rows = np.reshape(entities, (-1, whole.ndim))
+            found[tuple(rows[rows[:, 0] < data.num_cells].T)] = True
+    return found
+
+
+def _prescribed_degree(integral: ufl.Integral) -> int | None:
+    metadata = integral.metadata()
+    if metadata.get("quadrature_rule", "default") != "default":
+        raise refusal(integral, "only the default quadrature scheme is available")
+    degree = metadata.get("quadrature_degree", -1)
+    return None if degree < 0 or metadata.get(LEAST_DEGREE) else degree
+
+
+#: For each argument in a product: its number, the operator on it, and one component of that.
+_Units = tuple[tuple[int, Operand, int], ...]
+#: An expression as a sum of products of such components, by their cofactors.
+_Expansion = dict[_Units, Expr]
+
+#: Operators that are linear in each operand, and those that are linear in all of them together.
+_MULTILINEAR = (
+    nodes.Product, nodes.Dot, nodes.Inner, nodes.Outer, nodes.Cross, nodes.Indexed,
+    nodes.ComponentTensor, nodes.IndexSum, nodes.Transposed, nodes.Trace, nodes.Sym, nodes.Skew,
+    nodes.Deviatoric, nodes.Perp,
+)  # fmt: skip
+_ADDITIVE = nodes.Sum, nodes.ListTensor, nodes.Conditional
+
+
+def _coefficients(integral: ufl.Integral, dim: int) -> dict[tuple[Operand, ...], Array]:
+    """The coefficient of each choice of operands that the integrand holds."""
+    numbers = sorted({a.number() for a in ufl.algorithms.extract_arguments(integral)})
+    result: dict[tuple[Operand, ...], Array] = {}
+    for units, entry in _expand(integral.integrand(), integral, dim).items():
+        if [number for number, _, _ in units] != numbers:
+            raise refusal(integral, "it is not linear in its test and trial functions")
+        operands = tuple(operand for _, operand, _ in units)
+        if operands not in result:
+            result[operands] = np.empty([dim if op.is_vector else 1 for op in operands], object)
+            result[operands].fill(ufl.zero())
+        result[operands][tuple(component for _, _, component in units)] = entry
+    return result
+
+
+def _expand(expression: Expr, integral: ufl.Integral, dim: int) -> _Expansion:
+    """Multiply out the parts that hold arguments. All other parts are left as they are."""
+    found: dict[Expr, _Expansion] = {}
+    for node in unique_post_traversal(expression):
+        operands = node.ufl_operands
+        if not (isinstance(node, ufl.Argument) or any(o in found for o in operands)):
+            continue
+        factors = [found.get(operand, {(): operand}) for operand in operands]
+        if operator := _operator_on_argument(node):
+            expansion = _unit_vectors(*operator, dim)
+        elif isinstance(node, nodes.Conj | nodes.Real | nodes.Variable | nodes.ExprList):
+            expansion = factors[0]
+        elif isinstance(node, _MULTILINEAR) or (
+            isinstance(node, nodes.Division) and operands[1] not in found
+        ):
+            expansion = _multiply(node, factors)
+        elif isinstance(node, _ADDITIVE):
+            expansion = _add(node, factors)
+        elif not isinstance(node, nodes.Derivative):
+            raise refusal(integral, f"it applies {type(node).__name__} to a test or trial function")
+        elif (simpler := ufl.algorithms.expand_derivatives(node)) != node:
+            expansion = _expand(simpler, integral, dim)
+        else:
+            raise refusal(
+                integral, "the only derivatives are grad of a potential and div of a flux"
+            )
+        found[node] = {k: v for k, v in expansion.items() if not isinstance(v, nodes.Zero)}
+    return found.get(expression, {})
+
+
+def _operator_on_argument(node: Expr) -> tuple[ufl.Argument, Operator] | None:
+    if isinstance(node, ufl.Argument):
+        return node, "value"
+    argument = next((o for o in node.ufl_operands if isinstance(o, ufl.Argument)), None)
+    if argument is None:
+        return None
+    if not argument.ufl_shape:
+        return (argument, "grad") if isinstance(node, nodes.Grad | nodes.NablaGrad) else None
+    if isinstance(node, nodes.Div | nodes.NablaDiv):
+        return argument, "div"
+    normal = any(isinstance(o, ufl.FacetNormal) for o in node.ufl_operands)
+    return (argument, "normal") if normal and isinstance(node, nodes.Dot | nodes.Inner) else None
+
+
+def _unit_vectors(argument: ufl.Argument, operator: Operator, dim: int) -> _Expansion:
+    operand = Operand(argument.part() or 0, bool(argument.ufl_shape), operator)
+    units = ufl.unit_vectors(dim) if operand.is_vector else [ufl.as_ufl(1)]
+    return {((argument.number(), operand, i),): unit for i, unit in enumerate(units)}
+
+
+def _multiply(node: Expr, factors: list[_Expansion]) -> _Expansion:
+    result: _Expansion = {}
+    for choice in product(*(factor.items() for factor in factors)):
+        units = tuple(sorted(unit for key, _ in choice for unit in key))
+        value = node._ufl_expr_reconstruct_(*(cofactor for _, cofactor in choice))
+        result[units] = result[units] + value if units in result else value
+    return result
+
+
+def _add(node: Expr, summands: list[_Expansion]) -> _Expansion:
+    condition = node.ufl_operands[: isinstance(node, nodes.Conditional)]
+    pairs = list(zip(node.ufl_operands, summands, strict=True))[len(condition) :]
+    keys = [key for o, summand in pairs for key in summand if not isinstance(o, nodes.Zero)]
+    return {
+        key: node._ufl_expr_reconstruct_(*condition, *(s.get(key, 0 * o) for o, s in pairs))
+        for key in dict.fromkeys(keys)
+    }
