@@ -86,7 +86,9 @@ class Run:
             raise StopIteration
         begun, latest = perf_counter(), self._latest
         solution = (
-            self._strategy(latest.solution, self._indicators(latest)) if latest else self._start()
+            self._strategy(latest.solution, latest.estimate, self._indicators(latest))
+            if latest
+            else self._start()
         )
         if solution is None:
             self._stop(f"nothing left to refine: {self._strategy.exhausted}")
@@ -153,6 +155,7 @@ def adapt(
     quantity: FlowRate | MeanPotential | None = None,
     estimator: Callable[[Solution], Estimate] = estimate,
     indicators: Callable[[Step], fem.Function] | None = None,
+    directional: bool | None = None,
     petsc_options: Options | None = None,
     verbose: bool = True,
 ) -> Run:
@@ -176,6 +179,8 @@ def adapt(
         estimator: Replaces `estimate`, for example to pass options to it.
         indicators: Maps a step to the DG0 Function to refine by. By default it is the indicators
             of the estimate, or of the quantity's enclosure.
+        directional: Whether a marked quadrilateral or hexahedron is halved only along the axes
+            on which its error varies. By default hexahedra are, and quadrilaterals are not.
         petsc_options: As for `solve`.
         verbose: Whether rank 0 prints a line per step, and why the run stopped.
     """
@@ -189,6 +194,12 @@ def adapt(
         raise ValueError(f"Unknown strategy {strategy!r}: use one of {list(STRATEGIES)}.")
     if not isinstance(quantity, FlowRate | MeanPotential | None):
         raise TypeError(f"quantity must be a FlowRate or a MeanPotential, not {quantity!r}.")
+    if not isinstance(directional, bool | None):
+        raise TypeError(f"directional must be True, False or None, not {directional!r}.")
+    if directional and problem.topology.cell.is_simplex:
+        raise ValueError("Only quadrilaterals and hexahedra can be refined by direction.")
+    if directional is None:
+        directional = problem.topology.cell.name == "hexahedron"
     indicators = _own_indicators if indicators is None else indicators
     for name, given in {
         "marking": marking,
@@ -204,7 +215,7 @@ def adapt(
             )
     return Run(
         lambda: solve(problem, method, petsc_options),
-        STRATEGIES[strategy](problem, method, marking),
+        STRATEGIES[strategy](problem, method, marking, directional),
         tol,
         max_steps,
         quantity,

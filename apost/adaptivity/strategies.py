@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
 from apost.adaptivity.marking import Doerfler, Marking, as_mask, cell_values
 from apost.adaptivity.remeshing import TARGET, Remesher
+from apost.estimators import Estimate
+from apost.estimators.directions import rough_axes
 from apost.mesh.refinement import check_refinable, split
 from apost.mesh.subregions import subregion_ids
 from apost.mesh.transfer import MeshTransfer
@@ -86,7 +87,9 @@ class Strategy:
     exhausted: str
     transfer: MeshTransfer | None = None
 
-    def __call__(self, solution: Solution, indicators: fem.Function) -> Solution | None:
+    def __call__(
+        self, solution: Solution, estimate: Estimate, indicators: fem.Function
+    ) -> Solution | None:
         """The next solution, or None if nothing is left to refine."""
         raise NotImplementedError
 
@@ -96,12 +99,16 @@ class SkeletonStrategy(Strategy):
 
     exhausted = "the fine mesh now limits the accuracy"
 
-    def __init__(self, problem: Problem, method: Method, marking: Marking | None) -> None:
+    def __init__(
+        self, problem: Problem, method: Method, marking: Marking | None, directional: bool
+    ) -> None:
         if not isinstance(method, MHM):
             raise ValueError(f'Only MHM has a skeleton, not {method!r}. Use strategy="cells".')
         self._marking = marking
 
-    def __call__(self, solution: Solution, indicators: fem.Function) -> Solution | None:
+    def __call__(
+        self, solution: Solution, estimate: Estimate, indicators: fem.Function
+    ) -> Solution | None:
         return refine_skeleton(solution, indicators, marking=self._marking)
 
 
@@ -136,23 +143,32 @@ class CellStrategy(_MeshStrategy):
 
     exhausted = "no cell is marked that round-off allows to be split"
 
-    def __init__(self, problem: Problem, method: Method, marking: Marking | None) -> None:
+    def __init__(
+        self, problem: Problem, method: Method, marking: Marking | None, directional: bool
+    ) -> None:
         check_refinable(problem.mesh)
         super().__init__(problem, method)
-        self._marking = marking or Doerfler()
+        self._marking, self._directional = marking or Doerfler(), directional
         if isinstance(method, DG) and not problem.topology.cell.is_simplex:
             raise ValueError(
                 "DG cannot have the hanging nodes of split quadrilaterals or hexahedra. Use "
                 "triangles or tetrahedra."
             )
 
-    def __call__(self, solution: Solution, indicators: fem.Function) -> Solution | None:
+    def __call__(
+        self, solution: Solution, estimate: Estimate, indicators: fem.Function
+    ) -> Solution | None:
         topology, geometry = solution.problem.topology, solution.problem.data().geometry
-        able = geometry.diameters > _SMALLEST * np.abs(geometry.origin).max(axis=1)
+        widths = geometry.diameters
+        if self._directional:
+            widths = geometry.volumes / widths ** (topology.dim - 1)
+        able = widths > _SMALLEST * np.abs(geometry.origin).max(axis=1)
         able &= geometry.diameters > _DEEPEST * largest(topology.comm, geometry.diameters)
         marked = _mark(solution, _on_mesh(solution, indicators), able, self._marking)
         if marked is None:
             return None
+        if self._directional:
+            marked = marked[:, None] & rough_axes(solution.problem.data(), estimate)
         step = split(topology, marked)
         return self._solve(step.after(self.transfer) if self.transfer else step, solution)
 
@@ -162,20 +178,24 @@ class RemeshStrategy(_MeshStrategy):
 
     exhausted = "the indicators are all zero"
 
-    def __init__(self, problem: Problem, method: Method, marking: Marking | None) -> None:
+    def __init__(
+        self, problem: Problem, method: Method, marking: Marking | None, directional: bool
+    ) -> None:
         if marking is not None:
             raise ValueError('strategy="remesh" sets sizes and marks nothing. Leave out marking.')
         super().__init__(problem, method)
         self._remesher = Remesher(problem, [] if self._ids is None else [self._ids])
 
-    def __call__(self, solution: Solution, indicators: fem.Function) -> Solution | None:
+    def __call__(
+        self, solution: Solution, estimate: Estimate, indicators: fem.Function
+    ) -> Solution | None:
         if not anywhere(solution.problem.mesh.comm, _on_mesh(solution, indicators)):
             return None
         order = solution.approximation.primary.ufl_element().degree
         return self._solve(self._remesher(indicators, TARGET, order), solution)
 
 
-STRATEGIES: dict[str, Callable[[Problem, Method, Any], Strategy]] = {
+STRATEGIES: dict[str, Callable[[Problem, Method, Marking | None, bool], Strategy]] = {
     "cells": CellStrategy,
     "skeleton": SkeletonStrategy,
     "remesh": RemeshStrategy,

@@ -148,6 +148,7 @@ _TABLES: dict[str, dict[str, Check]] = {
         "tol": such("a number, 0 or more", lambda v: is_real(v) and v >= 0),
         "max_steps": whole(1, 10**6),
         "strategy": choice("cells", "skeleton", "remesh"),
+        "directional": SWITCH,
         "marking": choice("Doerfler", "Maximum"),
         "theta": such("a number from 0 to 1", lambda v: is_real(v) and 0 <= v <= 1),
         "quantity": such("the name of a quantity", lambda v: isinstance(v, str)),

@@ -198,6 +198,7 @@ def test_later_steps_compile_nothing_and_free_their_meshes(monkeypatch):
         ({"strategy": "remesh"}, ValueError, "needs triangles"),
         ({"marking": apost.Doerfler}, TypeError, "an instance"),
         ({"marking": 0.5}, TypeError, "Doerfler"),
+        ({"directional": "yes"}, TypeError, "True, False or None"),
         ({"quantity": 1}, TypeError, "FlowRate"),
         ({"method": apost.DG(1)}, ValueError, "hanging nodes"),
     ],
