@@ -43,6 +43,7 @@ class Domain:
     Attributes:
         data: The mesh and its groups.
         K: The permeability of a grid's file, or None.
+        depth: Whether the last axis points down.
         fields: The mesh file's fields, as formulas name them. A vector is a diagonal matrix.
     """
 
@@ -50,14 +51,16 @@ class Domain:
         if ("mesh" in settings) == ("grid" in settings):
             raise ValueError("give the domain as either [mesh] or [grid].")
         self.data: TaggedMesh
-        self.K = None
+        self.K, self.depth = None, False
         if "mesh" in settings:
             self.data = read_mesh(locate(folder, settings["mesh"]["file"]), comm)
         else:
-            self.data = grid = _grid_mesh(settings["grid"], settings["problem"], folder, comm)
+            grid = _grid(settings["grid"], settings["problem"], folder, comm)
+            with at("grid"):
+                self.data = data = grid.create_mesh(comm, cell_size=_widths(settings["grid"], grid))
             if "file" in settings["grid"]:
-                scale = settings["grid"].get("scale", 1)
-                self.K = grid.K if scale == 1 else fem.Constant(grid.mesh, float(scale)) * grid.K
+                scale, self.depth = settings["grid"].get("scale", 1), grid.depth
+                self.K = data.K if scale == 1 else fem.Constant(data.mesh, float(scale)) * data.K
         self._keys = settings.get("mesh") or settings["grid"]
         self.dim, self._left_out = self.mesh.topology.dim, 0
         self.low = np.array([-largest(comm, -x) for x in self.mesh.geometry.x.T])
@@ -212,7 +215,7 @@ def locate(folder: Path, name: str) -> Path:
     return folder / Path(name.replace("\\", "/")).expanduser()
 
 
-def _grid_mesh(keys: Settings, problem: Settings, folder: Path, comm: MPI.Comm) -> GridMesh:
+def _grid(keys: Settings, problem: Settings, folder: Path, comm: MPI.Comm) -> Grid:
     if "size" in keys and "cell_size" in keys:
         raise ValueError("give grid.size or grid.cell_size, not both.")
     if "axis" in keys and "layer" not in keys:
@@ -242,9 +245,12 @@ def _grid_mesh(keys: Settings, problem: Settings, folder: Path, comm: MPI.Comm) 
         fixed = problem.get("dirichlet", {})
         if isinstance(fixed, dict) and set(fixed) <= set(SIDES[: 2 * len(grid.shape)]):
             grid = grid.without_islands(*fixed)
-        widths = keys.get("cell_size")
-        if "size" in keys:
-            if len(keys["size"]) != len(grid.shape):
-                raise ValueError(f"size needs {len(grid.shape)} lengths, one for each axis.")
-            widths = np.divide(keys["size"], grid.shape).tolist()
-        return grid.create_mesh(comm, cell_size=widths)
+        return grid
+
+
+def _widths(keys: Settings, grid: Grid) -> list[float] | None:
+    if "size" not in keys:
+        return keys.get("cell_size")
+    if len(keys["size"]) != len(grid.shape):
+        raise ValueError(f"size needs {len(grid.shape)} lengths, one for each axis.")
+    return np.divide(keys["size"], grid.shape).tolist()

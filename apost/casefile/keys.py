@@ -158,6 +158,8 @@ _TABLES: dict[str, dict[str, Check]] = {
         "fields": SWITCH,
         "pictures": SWITCH,
         "degree": whole(1, MAX_NODAL_DEGREE),
+        "exaggeration": POSITIVE,
+        "depth": SWITCH,
         "plane": such(
             'an axis and a coordinate, as ["z", 0.5]',
             lambda v: isinstance(v, list) and len(v) == 2 and v[0] in list("xyz") and is_real(v[1]),

@@ -30,6 +30,8 @@ from apost.plot.view import View
 
 #: The only files that a run ever removes, and only if the last run's summary lists them.
 _OWN = re.compile(r"fields(_\d+)?\.vtu|fields\.pvd|history\.csv|overview\.png|convergence\.png")
+#: So many nodes make a file for ParaView of about 32 MB.
+_MAX_NODES = 250_000
 
 
 def run_case(
@@ -52,8 +54,10 @@ def run_case(
         options = settings.get("output", {})
         output = output or locate(path.parent, options.get("folder", f"{path.stem}_results"))
         case = Case(settings, path.parent, comm)
+        look = {key: options.get(key) for key in ("plane", "exaggeration")}
+        look["depth"] = options.get("depth", case.domain.depth)
         with at("output.plane"):
-            View(case.problem.mesh, options.get("plane"))
+            View(case.problem.mesh, **look)
         run = _adaptive_run(case, settings) if "adapt" in settings else None
     folder = _Folder(output, comm)
     record: dict[str, Any] = {"status": "running", "case": settings, "warnings": notes}
@@ -72,7 +76,8 @@ def run_case(
             record["error"] = solution.error(step.transfer(case.exact))
         if options.get("fields", True):
             name = f"fields_{step.index:03}.vtu" if run else "fields.vtu"
-            write_fields(folder.add(name), solution, step.estimate, degree=options.get("degree"))
+            size = {"degree": options.get("degree"), "max_nodes": _MAX_NODES}
+            write_fields(folder.add(name), solution, step.estimate, **size)
             if run:
                 folder.write_series()
         if run:
@@ -92,7 +97,7 @@ def run_case(
     record |= {"reason": run.reason} if run else {}
     say(_report(step, summarise(step)))
     if options.get("pictures", True):
-        figure = plot.overview(step.solution, step.estimate, plane=options.get("plane"))
+        figure = plot.overview(step.solution, step.estimate, **look)
         plot.save(figure, folder.add("overview.png"), comm=comm)
         if run:
             ax = plot.convergence(run.history)

@@ -31,6 +31,8 @@ def field(
     colorbar: bool = True,
     arrows: bool = True,
     plane: Plane | None = None,
+    exaggeration: float | None = None,
+    depth: bool = False,
 ) -> Axes:
     """Draw a scalar, or a vector's length and direction, resolved within cells. Collective.
 
@@ -46,8 +48,10 @@ def field(
         colorbar: Whether to add a colour bar.
         arrows: Whether to show a vector's direction. There are none on the boundary of a solid.
         plane: In three dimensions, a slice such as ``("z", 0.5)``; by default the boundary.
+        exaggeration: How much the last axis is stretched; by default so that a flat body shows.
+        depth: Whether the last axis points down.
     """
-    view = View(mesh_of(value), plane)
+    view = View(mesh_of(value), plane, exaggeration, depth)
     if len(value.ufl_shape) > 1:
         raise ValueError(
             f"Cannot draw a field of shape {value.ufl_shape}. Choose a component, such as K[0, 0]."
@@ -87,15 +91,27 @@ def indicators(
     log: bool = True,
     limits: Limits = (None, None),
     plane: Plane | None = None,
+    exaggeration: float | None = None,
+    depth: bool = False,
 ) -> Axes:
     """Draw where the error is. Collective.
 
     Args:
         estimate: An `Estimate` or anything else that has `indicators`, or a DG0 Function.
-        ax, title, log, limits, plane: As for `field`.
+        ax, title, log, limits, plane, exaggeration, depth: As for `field`.
     """
     value = getattr(estimate, "indicators", estimate)
-    return field(value, ax=ax, title=title, log=log, limits=limits, cmap="magma", plane=plane)
+    return field(
+        value,
+        ax=ax,
+        title=title,
+        log=log,
+        limits=limits,
+        cmap="magma",
+        plane=plane,
+        exaggeration=exaggeration,
+        depth=depth,
+    )
 
 
 def _range(values: Array, log: bool, limits: Limits, robust: bool) -> tuple[float, float]:

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from dolfinx.mesh import Mesh
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
+from matplotlib.typing import ColorType
 
 from apost.io.results.sampling import geometry_degree, positions
 from apost.methods import Solution
@@ -20,9 +19,11 @@ def mesh(
     mesh: Mesh,
     *,
     ax: Axes | None = None,
-    color: Any = "black",
+    color: ColorType = "black",
     linewidth: float = 0.3,
     plane: Plane | None = None,
+    exaggeration: float | None = None,
+    depth: bool = False,
 ) -> Axes:
     """Draw the edges of cells, alone or over a field. Collective.
 
@@ -31,11 +32,11 @@ def mesh(
         ax: The axes; by default those of a new figure. They are returned.
         color: The colour of the lines.
         linewidth: Their width in points.
-        plane: In three dimensions, a slice such as ``("z", 0.5)``; by default the boundary.
+        plane, exaggeration, depth: As for `field`.
     """
     if not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a dolfinx.mesh.Mesh, not {type(mesh).__name__}.")
-    view = View(mesh, plane)
+    view = View(mesh, plane, exaggeration, depth)
     ax = axes_or_new(ax, view.comm)
     if view.solid:
         cells, facets = _front(view)
@@ -59,21 +60,24 @@ def skeleton(
     solution: Solution,
     *,
     ax: Axes | None = None,
-    color: Any = "black",
+    color: ColorType = "black",
     linewidth: float = 0.8,
     plane: Plane | None = None,
+    exaggeration: float | None = None,
+    depth: bool = False,
 ) -> Axes:
     """Draw the interfaces between subregions, with a dot where a segment ends. Collective.
 
     Args:
         solution: A solution by `MHM`.
-        ax, color, linewidth, plane: As for `mesh`. There are no dots on the boundary of a solid.
+        ax, color, linewidth: As for `mesh`. There are no dots on the boundary of a solid.
+        plane, exaggeration, depth: As for `field`.
     """
     if not isinstance(solution, Solution):
         raise TypeError(f"Expected the result of apost.solve, not {type(solution).__name__}.")
     if (tags := solution.skeleton) is None:
         raise ValueError(f"A solution by {solution.method!r} has no skeleton. Solve with MHM.")
-    view = View(solution.problem.mesh, plane)
+    view = View(solution.problem.mesh, plane, exaggeration, depth)
     ax, facets = axes_or_new(ax, view.comm), view.mesh.topology.index_map(tags.dim)
     numbers = np.full(facets.size_local + facets.num_ghosts, -1)
     numbers[tags.indices] = tags.values
@@ -130,7 +134,7 @@ def _ends(lines: Array) -> Array:
     return np.concatenate(ends)
 
 
-def _draw(ax: Axes, lines: Array, color: Any, linewidth: float) -> None:
+def _draw(ax: Axes, lines: Array, color: ColorType, linewidth: float) -> None:
     """All lines as one path with gaps, which is far quicker than a collection."""
     gapped = np.pad(lines[..., :2], ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
     ax.plot(*gapped.reshape(-1, 2).T, color=color, linewidth=linewidth, solid_capstyle="round")

@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 
 from apost.estimators import Enclosure, Estimate
 from apost.methods import Solution
+from apost.parallel import Array
 from apost.plot import fields, lines
 from apost.plot.figures import axes_or_new, subplots
 from apost.plot.view import Plane, View
@@ -67,7 +68,7 @@ def convergence(
     return ax
 
 
-def _column(history: Sequence[Mapping[str, float]] | None, key: str | ArrayLike) -> Any:
+def _column(history: Sequence[Mapping[str, float]] | None, key: str | ArrayLike) -> Array:
     if not isinstance(key, str):
         return np.asarray(key, float)
     if history is None or not all(isinstance(row, Mapping) for row in history):
@@ -78,19 +79,25 @@ def _column(history: Sequence[Mapping[str, float]] | None, key: str | ArrayLike)
 
 
 def overview(
-    solution: Solution, estimate: Estimate | Enclosure | None = None, *, plane: Plane | None = None
+    solution: Solution,
+    estimate: Estimate | Enclosure | None = None,
+    *,
+    plane: Plane | None = None,
+    exaggeration: float | None = None,
+    depth: bool = False,
 ) -> Figure:
     """A figure of permeability, potential, flux, indicators, and skeleton or mesh. Collective.
 
     Args:
         solution: The solution. Of a matrix K, the mean of the diagonal is drawn.
         estimate: Its estimate, or an enclosure. Without one, the indicators are left out.
-        plane: In three dimensions, a slice such as ``("z", 0.5)``; by default the boundary.
+        plane, exaggeration, depth: As for `field`.
     """
     if not isinstance(solution, Solution):
         raise TypeError(f"Expected the result of apost.solve, not {type(solution).__name__}.")
     mesh, K = solution.problem.mesh, solution.problem.K
-    aspect, count = View(mesh, plane).aspect, 4 if estimate is None else 5
+    look: dict[str, Any] = {"plane": plane, "exaggeration": exaggeration, "depth": depth}
+    aspect, count = View(mesh, **look).aspect, 4 if estimate is None else 5
     columns = 1 if aspect < 0.3 else count if aspect > 1.8 else 2 if aspect < 0.6 else count - 2
     rows, width = -(-count // columns), min(3.6 / aspect**0.55, 9.0)
     size = (columns * (width + 1.5), rows * (width * aspect + 0.85))
@@ -100,22 +107,22 @@ def overview(
     mean = ufl.tr(K) / K.ufl_shape[0] if K.ufl_shape else K
     name = "permeability (mean of the diagonal)" if K.ufl_shape else "permeability"
     varies = not isinstance(K, fem.Constant)
-    fields.field(mean, ax=axes.pop(0), title=name, log=varies, cmap="cividis", plane=plane)
-    fields.field(solution.potential, ax=axes.pop(0), title="potential", robust=True, plane=plane)
-    fields.field(solution.flux, ax=axes.pop(0), title="flux", log=varies, robust=True, plane=plane)
+    fields.field(mean, ax=axes.pop(0), title=name, log=varies, cmap="cividis", **look)
+    fields.field(solution.potential, ax=axes.pop(0), title="potential", robust=True, **look)
+    fields.field(solution.flux, ax=axes.pop(0), title="flux", log=varies, robust=True, **look)
     if estimate is not None:
         if isinstance(estimate, Enclosure):
             title = f"indicators (interval {estimate.lower:.4g} to {estimate.upper:.4g}"
         else:
             title = f"error indicators (bound {estimate.bound:.3g}"
         title += ")" if estimate.guaranteed else ", not guaranteed)"
-        fields.indicators(estimate, ax=axes.pop(0), title=title, plane=plane)
+        fields.indicators(estimate, ax=axes.pop(0), title=title, **look)
     ax = axes.pop(0)
     if solution.skeleton is None:
-        lines.mesh(mesh, ax=ax, plane=plane)
+        lines.mesh(mesh, ax=ax, **look)
     else:
-        lines.mesh(mesh, ax=ax, color="0.8", linewidth=0.2, plane=plane)
-        lines.skeleton(solution, ax=ax, plane=plane)
+        lines.mesh(mesh, ax=ax, color="0.8", linewidth=0.2, **look)
+        lines.skeleton(solution, ax=ax, **look)
     kind = "mesh" if solution.skeleton is None else "skeleton"
     ax.set_title(f"{kind} ({solution.num_global_dofs:,} global unknowns)")
     for unused in axes:

@@ -9,7 +9,6 @@ from __future__ import annotations
 from functools import cached_property
 from itertools import permutations
 from numbers import Real
-from typing import Any
 
 import numpy as np
 from dolfinx.mesh import Mesh
@@ -52,6 +51,13 @@ def subdivide(cell: ReferenceCell, n: int) -> tuple[Array, Array]:
     return points / n, simplices.reshape(-1, cell.dim + 1)
 
 
+def _exaggeration(extent: Array) -> float:
+    """1, or for a flat body the round factor that makes it at most 0.3 as high as it is long."""
+    most = 0.3 * extent[:2].max() / extent[2]
+    factors = np.outer(10.0 ** np.arange(12), [1, 2, 5])
+    return float(factors[factors <= most].max()) if most >= 5 else 1.0
+
+
 class View:
     """A way to look at a mesh. Creating it, `triangles` and `gather` are collective.
 
@@ -59,26 +65,42 @@ class View:
 
     Attributes:
         solid: Whether it shows the boundary of a mesh in space.
-        frame: The picture's two axes as rows, then the direction of the eye.
+        exaggeration: The stretch of the last axis, or None where the picture's shape is automatic.
+        frame: The map to the picture: its rows give right, up, and towards the eye.
         size: The width and height of the picture of the bounding box.
     """
 
-    def __init__(self, mesh: Mesh, plane: Plane | None) -> None:
+    def __init__(
+        self,
+        mesh: Mesh,
+        plane: Plane | None,
+        exaggeration: float | None = None,
+        depth: bool = False,
+    ) -> None:
+        if exaggeration is not None and not (
+            isinstance(exaggeration, Real) and 0 < exaggeration < np.inf
+        ):
+            raise ValueError(f"exaggeration must be a positive number, not {exaggeration!r}.")
         self.mesh, self.comm = mesh, mesh.comm
         self.cell = reference_cell(mesh.topology.cell_name())
         self.cells = np.arange(mesh.topology.index_map(self.cell.dim).size_local, dtype=np.int32)
         self.low = np.array([-largest(self.comm, -x) for x in mesh.geometry.x.T])
         self.high = np.array([largest(self.comm, x) for x in mesh.geometry.x.T])
         self.solid, self.sliced = self.cell.dim == 3 and plane is None, plane is not None
-        self.frame = _CAMERA if self.solid else np.eye(3)
+        self.frame, self.exaggeration, self._depth = np.eye(3), exaggeration, depth
+        if self.solid:
+            self.exaggeration = exaggeration or _exaggeration(self.high - self.low)
+            self.frame = _CAMERA * [1, 1, -self.exaggeration if depth else self.exaggeration]
         if plane is not None:
             axis, self._level = self._checked(plane)
             self.frame = self.frame[[*np.delete(range(3), axis), axis]]
             heights = mesh.geometry.x[:, axis][mesh.geometry.dofmaps[0][self.cells]] - self._level
             self.cells = self.cells[(heights.min(axis=1) < 0) & (heights.max(axis=1) >= 0)]
+        if not self.solid and not self.frame[1, self.cell.dim - 1]:  # a map has no vertical
+            self.exaggeration, self._depth = None, False
         self.size = np.abs(self.frame[:2]) @ (self.high - self.low)
 
-    def _checked(self, plane: Any) -> tuple[int, float]:
+    def _checked(self, plane: Plane) -> tuple[int, float]:
         if self.cell.dim != 3:
             raise ValueError("Only a mesh in three dimensions can be sliced. Leave out plane.")
         pair = isinstance(plane, tuple | list) and len(plane) == 2
@@ -132,7 +154,7 @@ class View:
         x = np.take_along_axis(vertices, self.cell.facets[facets][..., None], axis=1)
         normals = np.cross(x[:, -1] - x[:, 0], x[:, 2] - x[:, 1])
         outward = np.vecdot(normals, x.mean(axis=1) - vertices.mean(axis=1))
-        return outward * (normals @ self.frame[2]) > 0
+        return outward * (normals @ np.linalg.inv(self.frame)[:, 2]) > 0
 
     def cut(self, shapes: Array) -> Array:
         """The triangles in which the plane cuts tetrahedra, or the lines for triangles."""
@@ -154,16 +176,22 @@ class View:
         return shapes[shapes[..., 2].mean(axis=1).argsort()] if self.solid else shapes
 
     def dress(self, ax: Axes) -> None:
-        """Fit the axes to the mesh, at equal scales unless it is over 20 times as long as wide."""
+        """Fit the axes to the mesh, and name them."""
         centre = self.frame[:2] @ (self.low + self.high) / 2
         xlim, ylim = centre[:, None] + np.outer(self.size / 2, [-1, 1])
+        ylim = ylim[::-1] if self._depth and not self.solid else ylim
         ax.set(xlim=xlim, ylim=ylim, aspect=self.aspect * self.size[0] / self.size[1])
+        names = list("xyz")
+        if self.exaggeration not in (None, 1):
+            names[self.cell.dim - 1] += f" \N{MULTIPLICATION SIGN} {self.exaggeration:g}"
         if not self.solid:
-            ax.set_xlabel("xyz"[self.frame[0].argmax()])
-            ax.set_ylabel("xyz"[self.frame[1].argmax()], rotation=0)
+            ax.set_xlabel(names[self.frame[0].argmax()])
+            name = names[self.frame[1].argmax()]
+            ax.set_ylabel(name, rotation=90 * (len(name) > 1))
         elif ax.axison:
             ax.set_axis_off()
-            for name, direction in zip("xyz", self.frame[:2].T, strict=True):
+            directions = (self.frame / np.linalg.norm(self.frame, axis=0))[:2].T
+            for name, direction in zip(names, directions, strict=True):
                 ax.annotate(
                     name, (0, 0), 22 * direction, "axes fraction", "offset points",
                     {"arrowstyle": "<-", "shrinkA": 0, "shrinkB": 0}, ha="center", va="center",
@@ -171,6 +199,8 @@ class View:
 
     @property
     def aspect(self) -> float:
-        """The picture's height over its width."""
+        """The picture's height over its width. Scales are equal, unless that is a mere strip."""
         ratio = self.size[1] / self.size[0]
+        if self.exaggeration is not None:
+            return float(ratio if self.solid else ratio * self.exaggeration)
         return float(ratio if 1 / 20 <= ratio <= 20 else np.clip(ratio, 1 / 4, 4))

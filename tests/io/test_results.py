@@ -163,3 +163,12 @@ def test_links_and_modes_are_kept_and_other_things_are_not_replaced(folder):
     for name, cause in {"pipe": "not a plain file", "a/b": "in the place of its folder"}.items():
         with pytest.raises(OSError, match=cause):
             write_text(WORLD, folder / name, "")
+
+
+def test_the_degree_is_lowered_to_fit_a_number_of_nodes(tmp_path):
+    path, mesh = WORLD.bcast(tmp_path) / "a.vtu", box("quadrilateral", 2)
+    u = fem.Function(fem.functionspace(mesh, ("Lagrange", 3)))
+    for most, nodes in ((64, 64), (63, 36), (1, 16)):
+        write_fields(path, u, max_nodes=most)
+        assert len(meshio.read(path).points) == nodes
+        WORLD.barrier()

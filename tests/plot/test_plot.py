@@ -10,6 +10,7 @@ from support import WORLD, box, cellwise, left, right
 
 import apost
 from apost import plot
+from apost.io import Grid
 from apost.plot.view import View
 
 
@@ -144,3 +145,18 @@ def test_bad_requests_fail_on_all_ranks():
     ]:
         with pytest.raises((TypeError, ValueError), match=cause):
             plot.field(value, **options)
+
+
+@pytest.mark.parametrize("depth", [False, True])
+def test_a_flat_body_is_stretched_and_seen_from_above(depth):
+    k = np.array([1.0, 2])[:, None, None] * np.ones((2, 2))
+    data = Grid(k, cell_size=(500, 500, 5)).create_mesh()
+    view = View(data.mesh, None, depth=depth)
+    triangles = view.triangles(data.K)
+    assert view.exaggeration == 20
+    section = plot.field(data.K, plane=("y", 100), exaggeration=30, depth=depth)
+    assert (section.get_aspect(), section.yaxis_inverted()) == (pytest.approx(30), depth)
+    assert not plot.mesh(data.mesh, plane=("z", 1), depth=depth).yaxis_inverted()
+    if WORLD.rank == 0:  # the layer on top shows its lid, and so more triangles
+        assert np.median(triangles[..., 3]) == (1 if depth else 2)
+        assert np.ptp(triangles[..., 1]) == pytest.approx(1000 * 0.6041 + 200 * 0.8988)

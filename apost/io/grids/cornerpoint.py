@@ -21,6 +21,7 @@ from scipy.sparse.csgraph import connected_components
 from apost.io.grids.lattice import first_cell
 from apost.io.meshes.shapes import jacobians
 from apost.io.meshes.tagged import UNTAGGED, distribute
+from apost.mesh.topology import declare_boundary
 from apost.parallel import Array
 
 #: Kuhn's six tetrahedra. Three fill each triangular half of the column, and each has one edge on a
@@ -195,6 +196,7 @@ def corner_mesh(
     share = np.array_split(np.take_along_axis(vertices[parent], local, 1), comm.size)[comm.rank]
     mine = np.array_split(points, comm.size)[comm.rank]
     mesh = distribute(comm, cell_type, share.astype(np.int64), mine)
+    declare_boundary(mesh)
     here = mesh.topology.original_cell_index
     cells, facets = cells[parent[here]], basix.topology(basix.CellType[cell_type])[dim - 1]
     sides = np.full((len(cells), len(facets)), UNTAGGED, np.int32)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import ufl
@@ -15,7 +14,7 @@ from apost.mesh.compile import compile_at
 from apost.parallel import Array
 
 
-def mesh_of(*fields: Any) -> Mesh:
+def mesh_of(*fields: Expr) -> Mesh:
     """The one mesh on which these Functions or UFL expressions live."""
     for field in fields:
         if not isinstance(field, Expr):

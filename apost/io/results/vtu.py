@@ -102,6 +102,12 @@ def write_vtu(
             file.write(frame[-1])
 
 
+def count_nodes(mesh: Mesh, degree: int) -> int:
+    """How many nodes the file has with cells of this degree."""
+    cell = reference_cell(mesh.topology.cell_name())
+    return len(_nodes(cell, degree)) * mesh.topology.index_map(cell.dim).size_global
+
+
 def _encode(pieces: Iterable[bytes], skip: int) -> Iterator[bytes]:
     """The base64 of the joined pieces, less their first `skip` bytes."""
     rest = b""

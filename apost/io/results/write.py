@@ -26,9 +26,10 @@ from apost._environment import __version__
 from apost.estimators import Estimate
 from apost.io.results.atomic import PathLike, write_text
 from apost.io.results.sampling import geometry_degree, mesh_of
-from apost.io.results.vtu import write_vtu
+from apost.io.results.vtu import count_nodes, write_vtu
 from apost.mesh.quadrature import is_cellwise_constant
 from apost.methods import Solution
+from apost.methods.method import Method
 from apost.parallel import together
 from apost.problem.problem import check_integer
 
@@ -41,6 +42,7 @@ def write_fields(
     path: PathLike,
     *sources: Solution | Estimate | fem.Function | Mapping[str, Expr],
     degree: int | None = None,
+    max_nodes: int | None = None,
 ) -> None:
     """Write fields of one mesh to one ``.vtu`` file for ParaView. Collective.
 
@@ -55,6 +57,7 @@ def write_fields(
             under its name, and a dict names Functions or UFL expressions.
         degree: The degree of the cells; by default that of the highest field. A lower one makes a
             smaller file of the same values at fewer nodes.
+        max_nodes: Lowers the default degree, at most to the mesh's own, until there are no more.
     """
     if Path(path).suffix != ".vtu":
         raise ValueError(f"The file's name must end in .vtu, unlike {Path(path).name!r}.")
@@ -72,11 +75,15 @@ def write_fields(
     central = {"permeability"} if any(isinstance(s, Solution) for s in sources) else set()
     cellwise = {name: f for name, f in named if name in central or is_cellwise_constant(f)}
     nodal = {name: f for name, f in named if name not in cellwise}
-    degree = degree or max([geometry_degree(mesh), *map(_degree, nodal.values())])
+    if degree is None:
+        least = geometry_degree(mesh)
+        degree = max([least, *map(_degree, nodal.values())])
+        while max_nodes is not None and degree > least and count_nodes(mesh, degree) > max_nodes:
+            degree -= 1
     write_vtu(path, mesh, degree, nodal, cellwise)
 
 
-def _named_fields(source: Any) -> Mapping[str, Expr]:
+def _named_fields(source: object) -> Mapping[str, Expr]:
     if isinstance(source, Solution):
         found = {"potential": source.potential, "flux": source.flux}
         found |= {"permeability": source.problem.K, "subregions": source.subregions}
@@ -129,7 +136,7 @@ def write_history(
     write_text(comm, path, text.getvalue())
 
 
-def _inert(value: Any) -> Any:
+def _inert(value: object) -> Real | str | None:
     if value is None or isinstance(value, Real):
         return value
     text = str(value)
@@ -183,7 +190,7 @@ def write_summary(
 _ESTIMATE = ("bound", "lower_bound", "parts", "guaranteed", "reasons")
 
 
-def _settings(method: Any) -> dict[str, Any]:
+def _settings(method: Method) -> dict[str, Any]:
     """A method's name and parameters; of one such as cell tags, the name of its type."""
     given = (
         {f.name: getattr(method, f.name) for f in fields(method)} if is_dataclass(method) else {}
