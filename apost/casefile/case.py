@@ -39,6 +39,7 @@ class Case:
         exact: The exact potential, or None.
         outlets: The named parts of the Dirichlet boundary.
         quantities: The quantities to enclose, by name.
+        axes: The axes along which to enclose the effective permeability, by name.
     """
 
     def __init__(self, settings: Settings, folder: Path, comm: MPI.Comm) -> None:
@@ -63,10 +64,15 @@ class Case:
                 keys.get("quadrature_degree"),
                 cell_tags=domain.data.cell_tags,
             )
-        self.quantities = {
-            name: self._quantity(given, f"quantities.{name}")
-            for name, given in settings.get("quantities", {}).items()
-        }
+        self.quantities: dict[str, FlowRate | MeanPotential] = {}
+        self.axes: dict[str, int] = {}
+        for name, given in settings.get("quantities", {}).items():
+            if (axis := given.get("effective_permeability")) is None:
+                self.quantities[name] = self._quantity(given, f"quantities.{name}")
+            elif axis not in "xyz"[: domain.dim]:
+                raise ValueError(f"quantities.{name}: a mesh in two dimensions has no z.")
+            else:
+                self.axes[name] = "xyz".index(axis)
 
     def _use_permeability(self, keys: Settings) -> None:
         """Warn if the mesh file may hold a K that is not used; leave out the cells where K = 0."""

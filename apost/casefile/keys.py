@@ -78,8 +78,13 @@ def _method(value: Any, key: str) -> None:
 
 
 def _quantity(value: Any, key: str) -> None:
-    _table({"flow_rate": GROUPS, "mean_potential": _region})(value, key)
-    such("one of flow_rate and mean_potential", lambda v: len(v) == 1)(value, key)
+    kinds = {
+        "flow_rate": GROUPS,
+        "mean_potential": _region,
+        "effective_permeability": choice(*"xyz"),
+    }
+    _table(kinds)(value, key)
+    such(f"one of {', '.join(kinds)}", lambda v: len(v) == 1)(value, key)
 
 
 def _region(value: Any, key: str) -> None:
@@ -202,6 +207,8 @@ def read_settings(path: Path) -> Settings:
         raise ValueError(
             f"adapt.quantity: [quantities] has no {wanted!r}. {nearest(wanted, known)}"
         )
+    if "effective_permeability" in known.get(wanted, {}):
+        raise ValueError("adapt.quantity must be a flow rate or a mean potential of the problem.")
     if version is None:
         raise ValueError(f"the format's version is missing. Begin with `version = {VERSION}`.")
     return settings

@@ -27,6 +27,7 @@ from apost.io.results.write import write_fields, write_history, write_summary
 from apost.methods import solve
 from apost.parallel import largest, together
 from apost.plot.view import View
+from apost.upscaling import effective_permeability
 
 #: The only files that a run ever removes, and only if the last run's summary lists them.
 _OWN = re.compile(r"fields(_\d+)?\.vtu|fields\.pvd|history\.csv|overview\.png|convergence\.png")
@@ -88,9 +89,20 @@ def run_case(
         folder.drop_stale()
 
     record["quantities"] = {}
-    for name, quantity in case.quantities.items():
-        followed = settings.get("adapt", {}).get("quantity") == name
-        found = step.enclosure if followed and step.enclosure else enclose(step.solution, quantity)
+    for name in settings.get("quantities", {}):
+        if name in case.axes:
+            with at(f"quantities.{name}"):
+                (found,) = effective_permeability(
+                    case.problem.mesh,
+                    case.problem.K,
+                    axes=[case.axes[name]],
+                    method=case.method,
+                    petsc_options=settings.get("solver"),
+                )
+        elif step.enclosure and settings.get("adapt", {}).get("quantity") == name:
+            found = step.enclosure
+        else:
+            found = enclose(step.solution, case.quantities[name])
         record["quantities"][name] = {
             k: getattr(found, k) for k in ("lower", "upper", "guaranteed")
         }

@@ -170,6 +170,13 @@ def test_mean_potentials(run):
     assert_holds(found["b"], 0.125)
 
 
+def test_effective_permeabilities(run):
+    more = 'kx.effective_permeability = "x"\nky.effective_permeability = "y"\n[output]'
+    found = run(LAYERS.replace("[output]", more))[1]["quantities"]
+    assert_holds(found["kx"], 1.5)
+    assert_holds(found["ky"], 2)
+
+
 def test_an_island_is_dropped_and_reported(run):
     code, summary, err = run(LAYERS.replace("k.txt", "island.txt"))
     assert (code, summary["mesh"]["cells"]) == (0, 4)
@@ -265,6 +272,7 @@ def test_an_interrupted_run_keeps_its_steps_and_none_of_the_run_before(run, fold
         (LAYERS.replace("[problem]", "[problem]\nK = 1"), "both grid.file and problem.K"),
         (LAYERS.replace('file = "k.txt"', "shape = [100000, 100000]"), "limit"),
         (LAYERS.replace('flow_rate = "xmax"', "mean_potential.x = [0, 0.7]"), "cuts through"),
+        (LAYERS.replace('flow_rate = "xmax"', 'effective_permeability = "z"'), "has no z"),
         (LAYERS + '[method]\nname = "mixed"', "Did you mean 'Mixed'"),
         (LAYERS + '[method]\nname = "Lagrange"\nenrich = 1', "Lagrange has no 'enrich'"),
         (LAYERS + '[method]\nname = "MHM"', "'method.subregions' is missing"),

@@ -185,6 +185,15 @@ def test_throws_are_sealed_on_request(read):
     assert integral(1 * ufl.ds(data.mesh)) == pytest.approx(8)
 
 
+def test_a_sealed_face_inside_another_stays_a_wall():
+    corners = around_cells(nodes(2, 1, 2))
+    corners[:, :, 0, :, 2] *= 2  # the first column's top cell faces both cells of the second
+    with pytest.warns(UserWarning, match="2 parts"):
+        data = Grid(np.ones((2, 1, 2)), corners=corners).create_mesh()
+    assert flow(data, 2) == pytest.approx((0.75, 0.75))
+    assert flow(data, 0) == pytest.approx((0, 0), abs=1e-6)
+
+
 def test_a_throw_against_another_layer_is_found(read):
     with pytest.raises(ValueError, match=r"2 faces have a throw.*across y after cell \(1, 1, 2\)"):
         read(deck(faulted(), "ACTNUM\n0 0 4*1 0 0 /\n"))
@@ -278,3 +287,10 @@ def test_published_corner_point_grids(quietly, name, cell, active, volume):
     assert (mesh.topology.cell_name(), grid.active.sum()) == (cell, active)
     assert volumes(grid.corners)[grid.active].sum() == pytest.approx(volume, rel=1e-5)
     assert integral(1 * ufl.dx(mesh)) == pytest.approx(volume, rel=1e-3)  # flattened faces
+
+
+@pytest.mark.serial
+def test_hummocky_holds_the_figure_of_opm(quietly):
+    data = read_permeability(data_file("decks/Hummocky.grdecl")).create_mesh()
+    (found,) = apost.effective_permeability(data.mesh, data.K, axes=[2], method=apost.Mixed(0))
+    assert found.guaranteed and 10 < found.lower < 10.063 < found.upper < 11

@@ -192,7 +192,7 @@ _ESTIMATE = ("bound", "lower_bound", "parts", "guaranteed", "reasons")
 
 def _settings(method: Method) -> dict[str, Any]:
     """A method's name and parameters; of one such as cell tags, the name of its type."""
-    given = (
+    given: dict[str, object] = (
         {f.name: getattr(method, f.name) for f in fields(method)} if is_dataclass(method) else {}
     )
     simple = Real | str | Sequence | np.ndarray | None
