@@ -18,7 +18,8 @@ from ufl.core.expr import Expr
 from apost.casefile.checks import at
 from apost.casefile.formula import identifier, nearest
 from apost.casefile.keys import Settings
-from apost.io.grids.grid import Grid, GridMesh
+from apost.io.grids.grid import Grid
+from apost.io.grids.gridmesh import GridMesh
 from apost.io.grids.lattice import SIDES, checked_shape
 from apost.io.grids.read import read_permeability
 from apost.io.meshes.read import read_mesh

@@ -1,6 +1,7 @@
 """Reading meshes and permeability fields, and writing results."""
 
-from apost.io.grids.grid import Grid, GridMesh
+from apost.io.grids.grid import Grid
+from apost.io.grids.gridmesh import GridMesh
 from apost.io.grids.read import read_permeability
 from apost.io.meshes.read import read_mesh
 from apost.io.meshes.tagged import TaggedMesh

@@ -1,1 +1,1 @@
-"""Reading permeability on a grid: tables and Eclipse decks."""
+"""Reading permeability on a grid: tables, rasters and Eclipse decks."""

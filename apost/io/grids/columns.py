@@ -62,7 +62,10 @@ def guess_headings(table: Array, shape: Shape | None) -> list[str]:
             backwards = shape != sizes if told else changes[-1] > changes[0]
             axes = ["column", "row", "layer"][:dim][:: -1 if backwards else 1]
         names = axes + (["perm"] if width == dim + 1 else ["kx", "ky", "kz"][:dim])
-        note(f"the columns have no headings, and are taken for {', '.join(names)}.")
+        note(
+            f"the columns have no headings, and are taken for {', '.join(names)}. If a line is a "
+            "row of the grid instead, give the shape."
+        )
         return names
     return []
 

@@ -3,40 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
-import ufl
-from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 from scipy import ndimage
-from ufl.core.expr import Expr
 
 from apost.io.grids import cornerpoint
+from apost.io.grids.gridmesh import GridMesh, permeability
 from apost.io.grids.lattice import SIDES, first_cell, lattice_mesh, per_axis
-from apost.io.meshes.tagged import Groups, TaggedMesh, cellwise, tag
+from apost.io.meshes.tagged import Groups, tag
 from apost.io.reading import note
 from apost.parallel import Array, anywhere
 
 _FLAT = "To flatten the grid, read it with ignore=['COORD', 'ZCORN', 'TOPS', 'DEPTHZ', 'DZ']."
-
-
-@dataclass(frozen=True, eq=False)
-class GridMesh(TaggedMesh):
-    """The mesh of a `Grid`.
-
-    Its facet groups are the sides of the grid that have an active cell: ``xmin`` (tag 1),
-    ``xmax`` (2), ``ymin`` (3), ``ymax`` (4), ``zmin`` (5) and ``zmax`` (6).
-
-    Attributes:
-        K: A DG0 Function if the grid is isotropic. Otherwise the diagonal UFL matrix of a DG0
-            vector, or on a corner-point grid a DG0 matrix whose axes follow the layers.
-    """
-
-    K: Expr
 
 
 class Grid:
@@ -240,7 +222,9 @@ class Grid:
         groups: Groups = {
             side: number for number, side in enumerate(SIDES, 1) if anywhere(comm, sides == number)
         }
-        tags, K = tag(mesh, dim - 1, sides), self._permeability(mesh, cells)
+        k = np.stack([k.flat[cells] for k in self._k[: 1 if self._isotropic else None]], axis=1)
+        corners = None if self.corners is None else self.corners.reshape(-1, 8, 3)[cells]
+        tags, K = tag(mesh, dim - 1, sides), permeability(mesh, k, corners)
         return GridMesh(mesh, None, tags, {}, groups, K, original_cells=original, summary=str(self))
 
     @property
@@ -264,17 +248,6 @@ class Grid:
             return self.corners
         nodes = np.stack(np.meshgrid(*self._lines()[::-1], indexing="ij")[::-1], axis=-1)
         return cornerpoint.around_cells(nodes)
-
-    def _permeability(self, mesh: Mesh, cells: Array) -> Expr:
-        """K in the cells with these flat indices."""
-        k = np.stack([k.flat[cells] for k in self._k], axis=1)
-        if self._isotropic:
-            return cellwise(mesh, k[:, 0], "K")
-        if self.corners is None:
-            return ufl.diag(cellwise(mesh, k, "K"))
-        axes = cornerpoint.bedding(self.corners.reshape(-1, 8, 3)[cells])
-        K = axes.mT @ (k[..., None] * axes)
-        return cellwise(mesh, (K + K.mT) / 2, "K")
 
     def _parts(self) -> Array:
         """A number for each cell, which the active cells of one connected part share."""

@@ -31,12 +31,13 @@ def read_table(
     text: str, shape: Shape | None, decimal: str | None, column: str | None, *, stream: bool
 ) -> Grid:
     """The grid in a table. In a `stream`, the length of the lines says nothing about the shape."""
-    counts = (prod(shape), len(shape) * prod(shape)) if shape else ()
-    table = parse(text, decimal, counts or (3 * prod(_SPE10),) * stream)
+    counts = (prod(shape), len(shape) * prod(shape)) if shape else (3 * prod(_SPE10),) * stream
+    table = parse(text, decimal, counts)
     width = table.widths[0]
-    rows_fit = shape is not None and (width, len(table.widths)) == (shape[0], prod(shape[1:]))
-    names = _headings(table, rows_fit, column) or _commented_headings(text, width)
-    if not names and not rows_fit and (table.widths == width).all():
+    # Whether the values fill the shape, with more than one cell on a line.
+    fits = len(table.values) in counts and len(table.widths) != counts[0]
+    names = _headings(table, fits, column) or _commented_headings(text, width)
+    if not names and not fits and (table.widths == width).all():
         names = columns.guess_headings(table.rectangle(), shape)
     if names:
         return columns.from_columns(table.rectangle(), names, shape, column, "a list")
@@ -56,7 +57,7 @@ def read_table(
     return Grid(*arrange(table, shape or _SPE10), source="values in order, x fastest")
 
 
-def _headings(table: Table, rows_fit: bool, column: str | None) -> list[str]:
+def _headings(table: Table, fits: bool, column: str | None) -> list[str]:
     """The names of the columns, if a title shows that a line is a cell and not a row of cells."""
     found: list[str] = []
     width = table.widths[0]
@@ -69,7 +70,7 @@ def _headings(table: Table, rows_fit: bool, column: str | None) -> list[str]:
         if len(names) == width > 1 and not found:
             if columns.are_labels(names) or (not table.delimiter and _SENTENCE.search(line)):
                 continue
-            if not rows_fit or len(known) > 1 or column in names:
+            if not fits or len(known) > 1 or column in names:
                 found = names
                 continue
         elif len(names) == len(known) and len(set(map(columns.role, names)) - {"K"}) > 1:

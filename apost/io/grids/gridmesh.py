@@ -1,0 +1,49 @@
+"""The mesh of a grid, and the permeability on it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import ufl
+from dolfinx.mesh import Mesh
+from ufl.core.expr import Expr
+
+from apost.io.grids.cornerpoint import bedding
+from apost.io.meshes.tagged import TaggedMesh, cellwise
+from apost.parallel import Array
+
+
+@dataclass(frozen=True, eq=False)
+class GridMesh(TaggedMesh):
+    """The mesh of a `Grid`.
+
+    Its facet groups are the sides of the grid that have an active cell: ``xmin`` (tag 1),
+    ``xmax`` (2), ``ymin`` (3), ``ymax`` (4), ``zmin`` (5) and ``zmax`` (6).
+
+    Attributes:
+        K: A DG0 Function if the grid is isotropic. Otherwise the diagonal UFL matrix of a DG0
+            vector, or on a corner-point grid a DG0 matrix whose axes follow the layers.
+    """
+
+    K: Expr
+
+    def without(self, cells: Array) -> TaggedMesh:
+        """Refused, since the result would lose K and the grid's walls."""
+        raise TypeError("Take cells out of the Grid instead, with grid.replace(active=...).")
+
+
+def permeability(mesh: Mesh, k: Array, corners: Array | None) -> Expr:
+    """K = sum of k_a e_a e_a^T in each local cell. Collective.
+
+    Args:
+        mesh: The mesh.
+        k: Shape (cells, dim), or (cells, 1) if K is isotropic.
+        corners: Shape (cells, 8, 3), if the e_a follow the cells' layers instead of the axes.
+    """
+    if k.shape[1] == 1:
+        return cellwise(mesh, k[:, 0], "K")
+    if corners is None:
+        return ufl.diag(cellwise(mesh, k, "K"))
+    axes = bedding(corners)
+    K = axes.mT @ (k[..., None] * axes)
+    return cellwise(mesh, (K + K.mT) / 2, "K")
