@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import fcntl
 import re
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -88,14 +89,17 @@ def _recovering(build: Callable[[dict[str, Any]], Compiled]) -> Compiled:
             name = re.search(r"libffcx_\w+\.c", str(error))
             if not (locked and name):
                 raise
-        with _locked(cache, fcntl.LOCK_EX):
-            if not (cache / f"{name[0]}.cached").exists():
-                (cache / name[0]).unlink(missing_ok=True)
+        claim, finished = cache / name[0], cache / f"{name[0]}.cached"
+        while claim.exists() and not finished.exists():
+            with _locked(cache, fcntl.LOCK_EX | fcntl.LOCK_NB) as alone:
+                if alone and not finished.exists():
+                    claim.unlink(missing_ok=True)
+            time.sleep(0.05)
 
 
 @contextmanager
 def _locked(cache: Path, mode: int) -> Iterator[bool]:
-    """Hold the cache's lock. Yields False on a file system that has no locks, or is read-only."""
+    """Hold the cache's lock. Yields False if it cannot be had, as where there are no locks."""
     file = None
     locked = False
     with suppress(OSError):
