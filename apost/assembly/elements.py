@@ -54,10 +54,28 @@ def _flux_element(
     subdegree: int,
     superdegree: int,
 ) -> ufl.AbstractFiniteElement:
-    return basix.ufl.custom_element(
+    found = basix.create_custom_element(
         cell.type, (cell.dim,), span, points[: cell.dim + 1], functionals[: cell.dim + 1], 0,
         basix.MapType.contravariantPiola, basix.SobolevSpace.HDiv, False, subdegree, superdegree,
+        basix.PolysetType.standard,
     )  # fmt: skip
+    return _CustomFlux(found)
+
+
+class _CustomFlux(basix.ufl._BasixElement):
+    """`basix.ufl.wrap_element`, but named by the element's hash.
+
+    Basix names a custom element by a print of all its coefficients, which takes 8 s for degree 4
+    on a hexahedron.
+    """
+
+    def __init__(self, found: basix.finite_element.FiniteElement) -> None:
+        cell, degree = found.cell_type.name, found.degree
+        name = f"custom flux element ({cell}, {degree}, {found.dim}, {found.hash()})"
+        basix.ufl._ElementBase.__init__(
+            self, name, cell, tuple(found.value_shape), degree, ufl.contravariant_piola
+        )
+        self._element, self._is_custom = found, True
 
 
 @memoised

@@ -68,7 +68,7 @@ def _expanded(cell: ReferenceCell, degree: int, tabulate: Callable[[Array], Arra
 
 def _cell_moments(data: Data, term: Term, degree: int) -> Array:
     """The moments of a linear term's metric: shape (cells, components, moments)."""
-    if term.operands[0].is_potential and term.degree is None:
+    if term.operands[0].is_potential and term.quadrature is None:
         factor, density = _density(data, term)
         return factor * data.moments(density, degree)[:, None]
     points, weights = rule_of(data, data.cell, term, degree + (1 if is_uniform(data, term) else 4))
@@ -82,7 +82,7 @@ def _side_moments(data: Data, term: Term, degree: int) -> Array:
     """The same on its sides: shape (sides, components, moments)."""
     assert term.sides is not None
     operand, facet = term.operands[0], data.cell.facet
-    if (operand.is_potential or operand.operator == "normal") and term.degree is None:
+    if (operand.is_potential or operand.operator == "normal") and term.quadrature is None:
         factor, density = _density(data, term)
         moments = data.side_moments(density, term.sides, degree, weighted=operand.is_potential)
         return factor * moments[term.sides][:, None]

@@ -37,7 +37,7 @@ class Metric:
 
     def __init__(self, data: Data, term: Term, degree: int) -> None:
         self._data, self._term, uniform = data, term, is_uniform(data, term)
-        if term.degree is None:
+        if term.quadrature is None:
             self.rule = Rule.for_products(data, degree, uniform)
         else:
             self.rule = Rule(*rule_of(data, data.cell, term, 0), uniform)

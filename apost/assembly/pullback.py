@@ -54,10 +54,13 @@ def is_uniform(data: Data, term: Term) -> bool:
 
 def rule_of(data: Data, cell: ReferenceCell, term: Term, needed: int) -> tuple[Array, Array]:
     """The points and weights that a term prescribes, or a rule with `needed` points per axis."""
-    if term.degree is not None:
-        return basix.make_quadrature(cell.type, term.degree)
-    points, weights = cell.rule(data.points_per_axis(needed))
-    return points, weights * cell.volume
+    if term.quadrature is None:
+        points, weights = cell.rule(data.points_per_axis(needed))
+        return points, weights * cell.volume
+    scheme, degree = term.quadrature
+    if scheme == "vertex":
+        return cell.vertices, np.full(len(cell.vertices), cell.volume / len(cell.vertices))
+    return basix.make_quadrature(cell.type, degree, basix.quadrature.string_to_type(scheme))
 
 
 def on_sides(data: Data, term: Term, points: Array) -> Array:

@@ -56,21 +56,21 @@ class Term(NamedTuple):
         operands: That of the test function and, in a bilinear form, that of the trial function.
         coefficient: Scalar UFL expressions, in an array with one axis for each operand.
         sides: The mask of the sides over which it is integrated; None for the cells.
-        degree: The degree of the quadrature rule, if its measure prescribes one.
+        quadrature: The scheme and the degree of the rule, if its measure prescribes them.
         integral: The integral that it comes from.
     """
 
     operands: tuple[Operand, ...]
     coefficient: Array
     sides: Array | None
-    degree: int | None
+    quadrature: tuple[str, int] | None
     integral: ufl.Integral
 
     @property
     def number(self) -> float | None:
         """The coefficient, if it is a plain number and no quadrature rule is prescribed."""
         entry = self.coefficient.flat[0]
-        plain = self.coefficient.size == 1 and self.degree is None
+        plain = self.coefficient.size == 1 and self.quadrature is None
         return float(entry) if plain and isinstance(entry, nodes.ScalarValue) else None
 
     @property
@@ -137,15 +137,13 @@ def terms_of(data: Data, form: ufl.Form) -> list[Term]:
                 "interior facets from each side, with Measures.cell_boundaries",
             )
         on_cells = integral.integral_type() == "cell"
-        domain, degree = domain_of(data, integral), _prescribed_degree(integral)
+        domain, rule = domain_of(data, integral), _prescribed_rule(integral)
         for operands, coefficient in _coefficients(integral, data.cell.dim).items():
             if on_cells and integral.subdomain_id() != "everywhere":
                 inside = ufl.gt(data.spaces.cellwise(domain, "inside"), 0.5)
                 for index, entry in np.ndenumerate(coefficient):
                     coefficient[index] = ufl.conditional(inside, entry, 0.0)
-            terms.append(
-                Term(operands, coefficient, None if on_cells else domain, degree, integral)
-            )
+            terms.append(Term(operands, coefficient, None if on_cells else domain, rule, integral))
     return terms
 
 
@@ -155,7 +153,7 @@ def merged(terms: Sequence[Term]) -> list[Term]:
     for term in terms:
         integral = term.integral
         domain = term.sides is None or (integral.subdomain_id(), id(integral.subdomain_data()))
-        key = term.operands, term.degree, domain
+        key = term.operands, term.quadrature, domain
         if key in sums:
             term = term._replace(coefficient=sums[key].coefficient + term.coefficient)
         sums[key] = term
@@ -186,12 +184,15 @@ def domain_of(data: Data, integral: ufl.Integral) -> Array:
     return found
 
 
-def _prescribed_degree(integral: ufl.Integral) -> int | None:
+def _prescribed_rule(integral: ufl.Integral) -> tuple[str, int] | None:
     metadata = integral.metadata()
-    if metadata.get("quadrature_rule", "default") != "default":
-        raise refusal(integral, "only the default quadrature scheme is available")
-    degree = metadata.get("quadrature_degree", -1)
-    return None if degree < 0 or metadata.get(LEAST_DEGREE) else degree
+    scheme = metadata.get("quadrature_rule", "default")
+    degree = metadata.get("quadrature_degree", 1 if scheme == "vertex" else -1)
+    if scheme == "default" and (degree < 0 or metadata.get(LEAST_DEGREE)):
+        return None
+    if scheme == "custom" or degree < 0:
+        raise refusal(integral, "its quadrature needs a degree, and a scheme of Basix or 'vertex'")
+    return scheme, degree
 
 
 #: For each argument in a product: its number, the operator on it, and one component of that.

@@ -204,6 +204,6 @@ def unsymmetric_term(terms: list[Term]) -> Term | None:
     coupling = [t for t in terms if t.sides is None and set(t.operands) == {_DIV, _U}]
     others = [term for term in terms if not any(term is t for t in coupling)]
     mirrored = len(coupling) == 2 and coupling[0].operands != coupling[1].operands
-    if mirrored and len({(term.coefficient.item(), term.degree) for term in coupling}) == 1:
+    if mirrored and len({(term.coefficient.item(), term.quadrature) for term in coupling}) == 1:
         return first_unsymmetric(others)
     return first_unsymmetric(others + coupling)

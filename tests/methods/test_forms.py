@@ -329,6 +329,13 @@ def test_dg_takes_any_coefficient_across_ranks(partition):
     assert energies[1] == pytest.approx(energies[0], rel=1e-7)
 
 
+def test_dg_gives_each_side_its_own_value_of_a_conditional():
+    mesh = box("triangle", 4, distort=0.2)
+    K = ufl.conditional(ufl.SpatialCoordinate(mesh)[0] < 0.5, 1.0, 9.0)
+    solution = apost.solve(apost.Problem(mesh, K, dirichlet={left: 1, right: 0}), apost.DG(1))
+    assert solution.flow_rate(right) == pytest.approx(1.8, rel=1e-11)
+
+
 def test_a_narrow_well_in_a_scaled_load_is_found():
     mesh = box("triangle", 4)
     x = ufl.SpatialCoordinate(mesh)
@@ -336,6 +343,25 @@ def test_a_narrow_well_in_a_scaled_load_is_found():
     thrice = changed(apost.Mixed(0), lambda a, L, s: (a, 3 * L))
     solution = apost.solve(apost.Problem(mesh, f=well, dirichlet={left: 0.0}), thrice)
     assert solution.flow_rate(left) == pytest.approx(3, rel=1e-6)
+
+
+def test_a_lumped_flux_mass_gives_the_two_point_scheme():
+    """Against the five-point stencil with harmonic means, written out."""
+
+    def lumped(a, L, s):
+        mass = dot(s.sigma / problem.K, s.tau) * s.dx(scheme="vertex")
+        return mass - (s.u * div(s.tau) + div(s.sigma) * s.v) * s.dx, L
+
+    k, mesh = np.exp(np.random.default_rng(0).normal(size=(4, 4))), box("quadrilateral", 4)
+    K = cellwise(mesh, lambda x: k[tuple((4 * x[:2]).astype(int))])
+    problem = apost.Problem(mesh, K, dirichlet={left: 1.0, right: 0.0})
+    steps, eye = np.diff(np.eye(4), axis=0), np.eye(4)
+    jumps = np.vstack([np.kron(steps, eye), np.kron(eye, steps)])
+    A = jumps.T @ (2 / (abs(jumps) @ (1 / k.ravel()))[:, None] * jumps)
+    inlet, outlet = ((2 * k * (np.arange(4) == i)[:, None]).ravel() for i in (0, 3))
+    flow = outlet @ np.linalg.solve(A + np.diag(inlet + outlet), inlet)
+    solution = apost.solve(problem, changed(apost.Mixed(0), lumped))
+    assert solution.flow_rate(right) == pytest.approx(flow, rel=1e-12)
 
 
 SKEW = ufl.as_matrix([[0, 1], [-1, 0]])
@@ -349,7 +375,7 @@ SKEW = ufl.as_matrix([[0, 1], [-1, 0]])
         (METHODS[3], lambda s: ufl.sin(s.u) * s.v * s.dx, "sin.*applies Sin"),
         (METHODS[3], lambda s: s.u * s.u * s.v * s.dx, "not linear"),
         (METHODS[3], lambda s: s.v * s.dx, "is not bilinear"),
-        (METHODS[3], lambda s: s.u * s.v * s.dx(scheme="vertex"), "default quadrature"),
+        (METHODS[3], lambda s: s.u * s.v * s.dx(scheme="custom"), "needs a degree"),
         (METHODS[3], lambda s: s.u * s.v * ufl.ds(3), "no subdomain_data"),
         (METHODS[3], lambda s: dot(SKEW * grad(s.u), grad(s.v)) * s.dx, "is not symmetric"),
         (METHODS[0], lambda s: ufl.inner(grad(s.sigma), grad(s.tau)) * s.dx, "only derivatives"),
