@@ -17,11 +17,12 @@ from apost.assembly.cells import Rule, flat
 from apost.assembly.elements import side_density
 from apost.assembly.loads import load_vectors
 from apost.assembly.measures import Measures
+from apost.assembly.pullback import from_inside
 from apost.assembly.spaces import restrictions
 from apost.assembly.terms import check_forms, terms_of
 from apost.hybrid.condensation import compatible
 from apost.hybrid.traces import conform, free_traces
-from apost.methods.dg_penalty import facet_coefficients, facet_rule, from_inside
+from apost.methods.dg_penalty import facet_coefficients, facet_rule
 from apost.methods.method import MAX_DEGREE, Method
 from apost.methods.solution import Solution
 from apost.parallel import Array

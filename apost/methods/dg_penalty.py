@@ -6,8 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 import ufl
-from ufl.core.expr import Expr
-from ufl.corealg.traversal import traverse_unique_terminals
 
 from apost.assembly import energy
 from apost.assembly.bases import orthonormal_basis
@@ -15,7 +13,7 @@ from apost.assembly.cells import Quadrature, Table
 from apost.assembly.memo import memoised
 from apost.mesh.compile import compile_at
 from apost.mesh.geometry import diameters
-from apost.mesh.quadrature import chunks, is_cellwise_constant
+from apost.mesh.quadrature import chunks
 from apost.parallel import Array
 from apost.problem import Data
 
@@ -95,17 +93,3 @@ def _trace_constants(data: Data, degree: int, conormal: Array, conductance: Arra
     squares = (conormal.mT @ conormal / conductance[..., None, None]).sum(axis=1)
     ratios = np.linalg.eigvals(np.linalg.solve(stiffness[:, 1:, 1:], squares[:, 1:, 1:]))
     return ratios.real.max(axis=1)
-
-
-def from_inside(data: Data, K: Expr) -> Expr:
-    """K for integrals over facets: where a condition in it jumps, each side gets its own value.
-
-    All that varies in K is moved a tiny step towards the centre of the cell. Collective.
-    """
-    if not ufl.algorithms.extract_type(K, (ufl.classes.Conditional, ufl.classes.Abs)):
-        return K
-    geometry, x = data.geometry, ufl.SpatialCoordinate(data.mesh)
-    centre = ufl.as_vector([data.spaces.cellwise(c, "centre") for c in geometry.midpoints.T])
-    step = geometry.margin * (centre - x)
-    varying = [t for t in traverse_unique_terminals(K) if not is_cellwise_constant(t)]
-    return ufl.replace(K, {t: t + ufl.dot(ufl.grad(t), step) for t in varying})
