@@ -57,18 +57,23 @@ class Field:
         return flux - K * gradient, inverse(K) * flux - gradient
 
     def sampler(self, data: Data, rule: Quadrature) -> Callable[[Chunk], tuple[Array, Array]]:
-        """A function from a chunk to both `expressions`, pulled back, at the rule's points."""
+        """A function from a chunk to both `expressions`, of shape (cells, points, dim).
+
+        They are pulled back as a flux and as a gradient, so their product includes |det J|.
+        """
         tables = [Table(rule, _tabulate(f, rule.points)) for _, f in self.terms]
 
         def at(chunk: Chunk) -> tuple[Array, Array]:
-            sigma = gamma = np.zeros(())
+            sigma = inverse_K_sigma = np.zeros(())
             for (sign, f), table in zip(self.terms, tables, strict=True):
                 values = table(sign * data.spaces.read(f, chunk.cells))
                 if is_flux(f):
-                    sigma, gamma = sigma + values, gamma + transform(chunk.mass, values)
+                    sigma = sigma + values
+                    inverse_K_sigma = inverse_K_sigma + transform(chunk.mass, values)
                 else:
-                    sigma, gamma = sigma - transform(chunk.stiffness, values), gamma - values
-            return sigma, gamma
+                    sigma = sigma - transform(chunk.stiffness, values)
+                    inverse_K_sigma = inverse_K_sigma - values
+            return sigma, inverse_K_sigma
 
         return at
 

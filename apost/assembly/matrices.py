@@ -144,6 +144,10 @@ class _OverSides:
         rule = Rule(points, weights / weights.sum(), uniform=False)
         self._cells, self._facets = term.side_list
         self._metric = on_sides(data, term, points)
+        if term.operands[0] == term.operands[1]:
+            skew = np.abs(self._metric - self._metric.mT).sum(axis=(2, 3))
+            if anywhere(data.comm, skew > _SYMMETRIC * np.abs(self._metric).sum(axis=(2, 3))):
+                raise term.refusal("its tensor is not symmetric")
         self._tables = [
             [Table(rule, basis.tabulate(operator, points, facet)) for basis, operator in operands]
             for facet in range(len(data.cell.facets))

@@ -100,7 +100,10 @@ def refusal(integral: ufl.Integral, reason: str, subject: str = "The term") -> V
 def read_forms(
     data: Data, forms: tuple[ufl.Form, ufl.Form], space: ufl.AbstractFunctionSpace
 ) -> tuple[list[Term], list[Term]]:
-    """The terms of a method's forms (a, L), which must be posed on its `space`. Collective."""
+    """The terms of a method's forms (a, L), which must be posed on this `space`. Collective.
+
+    The space is the one that the method's solver is written for, whatever a subclass says.
+    """
     a, L = check_forms(forms, space)
     return merged(terms_of(data, a)), terms_of(data, L)
 
@@ -122,7 +125,7 @@ def check_forms(
             for argument in arguments:
                 own, part = argument.ufl_function_space(), argument.part() or 0
                 if [(own.ufl_domain(), own.ufl_element())] != expected[part : part + 1]:
-                    raise refusal(integral, "its arguments are not those of method.space(problem)")
+                    raise refusal(integral, "its arguments are not in the method's own spaces")
     return forms[0], forms[1]
 
 

@@ -33,6 +33,7 @@ class Condensed(NamedTuple):
         shapes = ((kept, kept), (kept,), (size - kept, kept), (size - kept,))
         return Condensed(*(np.empty((cells, *shape)) for shape in shapes))
 
+    @np.errstate(invalid="ignore")  # a singular cell is reported later, on all ranks
     def put(self, cells: slice | Array, A: Array, b: Array, *, symmetric: bool = True) -> None:
         """Condense the systems A (cells, size, size) and b (cells, size) of a slice of cells."""
         kept = self.matrix.shape[1]

@@ -7,7 +7,7 @@ multilinear function, which has several times fewer unknowns and suits algebraic
 from __future__ import annotations
 
 from contextlib import suppress
-from typing import Any, Self
+from typing import Self
 
 from petsc4py import PETSc
 
@@ -20,7 +20,7 @@ from apost.hybrid.potentials import vertex_space
 from apost.parallel import Array, largest
 from apost.problem import Data
 from apost.solvers.failures import SolverError
-from apost.solvers.options import DIRECT_LIMIT, Options, two_levels, undashed
+from apost.solvers.options import DIRECT_LIMIT, Options, Value, two_levels, undashed
 from apost.solvers.petsc import Solver
 
 #: Up to this many unknowns, by dimension, a factorisation is as quick.
@@ -103,7 +103,7 @@ class TwoLevels(Solver):
         self._up = space.interpolation(vertices, basis, side_shares(data.topology, space.block))
         super().__init__(space.assemble(matrices, "baij"), data.cell.dim, options)
 
-    def configure(self, given: dict[str, Any], dim: int, *_: bool) -> Options:
+    def configure(self, given: dict[str, Value], dim: int, *_: bool) -> Options:
         chosen = two_levels(self._coarse.getSize()[0], dim, self.comm.size)
         if not given and self.size <= DIRECT_LIMIT[dim]:
             # With little contrast in K the plain residual will do, which saves a cycle.

@@ -56,7 +56,7 @@ class CrouzeixRaviart(Method):
     def solve(self, problem: Problem, petsc_options: Options | None) -> Solution:
         """Solve the `forms` for the means on facets. Their residual on each cell is its outflow."""
         data = problem.data()
-        a, L = read_forms(data, self.forms(problem), self.space(problem))
+        a, L = read_forms(data, self.forms(problem), CrouzeixRaviart.space(self, problem))
         means = data.dirichlet_moments(0)
         cells = BrokenCells(data, a, L, 1, means, np.zeros_like(means))
         traces = solve_traces(data, cells.system, petsc_options)

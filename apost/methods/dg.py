@@ -100,7 +100,7 @@ class DG(Method):
     def solve(self, problem: Problem, petsc_options: Options | None) -> Solution:
         """Have DOLFINx assemble the bilinear form, and solve."""
         data = problem.data()
-        a, L = check_forms(self.forms(problem), self.space(problem))
+        a, L = check_forms(self.forms(problem), DG.space(self, problem))
         basis = orthonormal_basis(data.cell, self.degree)
         load = load_vectors(data, terms_of(data, L), basis)
         system = UncondensedSystem(data, a, basis)

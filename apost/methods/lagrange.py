@@ -49,7 +49,7 @@ class Lagrange(Method):
     def solve(self, problem: Problem, petsc_options: Options | None) -> Solution:
         """Condense the `forms` to the nodes on cell boundaries, and solve."""
         data = problem.data()
-        a, L = read_forms(data, self.forms(problem), self.space(problem))
+        a, L = read_forms(data, self.forms(problem), Lagrange.space(self, problem))
         data.moments(data.f, self.degree + 1)  # the flux needs these, and they hold the lower ones
         potentials = Potentials(data, self.degree)
         values, structure = solve_conforming(potentials, a, L, petsc_options)

@@ -98,7 +98,7 @@ class HybridisedCells:
                 "The bound still holds; use degree 1 or more.",
                 stacklevel=4,
             )
-        self.terms, L = read_forms(data, method.forms(problem), method.space(problem))
+        self.terms, L = read_forms(data, method.forms(problem), MixedForm.space(method, problem))
         self._cells, self.system = condense_mixed(data, self.terms, L, method.degree, self._degree)
 
     def fields(self, traces: Traces) -> tuple[fem.Function, fem.Function]:

@@ -77,7 +77,7 @@ class PrimalHybrid(Method):
     def solve(self, problem: Problem, petsc_options: Options | None) -> Solution:
         """Condense the `forms` to the moments of u on facets, and solve."""
         data, degree = problem.data(), self.degree + self.enrich
-        a, L = read_forms(data, self.forms(problem), self.space(problem))
+        a, L = read_forms(data, self.forms(problem), PrimalHybrid.space(self, problem))
         cells = PrimalHybridCells(data, a, L, self.degree, degree)
         traces = solve_traces(data, cells.system, petsc_options)
         solution = Solution(

@@ -3,27 +3,32 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
 
-Options = Mapping[str, Any]
+#: The value of a PETSc option; None sets a flag.
+Value = str | float | None
+Options = Mapping[str, Value]
 
 #: Past this many unknowns, by dimension, a factorisation gets too slow or too large.
 DIRECT_LIMIT = {2: 2_500_000, 3: 150_000}
 # Repairing the flux of a looser solve costs more than these iterations.
-_KRYLOV = {"ksp_type": "cg", "ksp_rtol": 1e-12, "ksp_max_it": 5000}
+_KRYLOV: dict[str, Value] = {"ksp_type": "cg", "ksp_rtol": 1e-12, "ksp_max_it": 5000}
 # Layered media need weak couplings dropped; as many on the coarse levels would fill them in.
 # With that, turning pc_gamg_aggressive_square_graph off can hang on several ranks.
-_GAMG = {"pc_type": "gamg", "pc_gamg_threshold": 0.01, "pc_gamg_threshold_scale": 0.1}
+_GAMG: dict[str, Value] = {
+    "pc_type": "gamg",
+    "pc_gamg_threshold": 0.01,
+    "pc_gamg_threshold_scale": 0.1,
+}
 
 
-def undashed(options: Options | None) -> dict[str, Any]:
+def undashed(options: Options | None) -> dict[str, Value]:
     """The options, without any leading dash in their names."""
     return {key.lstrip("-"): value for key, value in (options or {}).items()}
 
 
 def choose(
-    given: dict[str, Any], size: int, block: int, dim: int, symmetric: bool, approximate: bool
-) -> dict[str, Any]:
+    given: dict[str, Value], size: int, block: int, dim: int, symmetric: bool, approximate: bool
+) -> dict[str, Value]:
     """The options given, completed to a factorisation or to a Krylov method with GAMG."""
     factorisation = "cholesky" if symmetric else "lu"
     limit = DIRECT_LIMIT[dim] // (5 if approximate else 1)  # one cycle pays off sooner
@@ -45,9 +50,9 @@ def choose(
     return _KRYLOV | _GAMG | {"ksp_type": method} | given
 
 
-def two_levels(coarse_size: int, dim: int, ranks: int) -> dict[str, Any]:
+def two_levels(coarse_size: int, dim: int, ranks: int) -> dict[str, Value]:
     """Conjugate gradients, with incomplete factorisations around a solve on a coarse level."""
-    smoother = {
+    smoother: dict[str, Value] = {
         "mg_levels_ksp_type": "richardson",
         "mg_levels_ksp_max_it": 1,
         # Undamped, the ranks on both sides of a cut would each correct the same error in full.

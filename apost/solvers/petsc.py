@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from itertools import count
-from typing import Any, Self
+from typing import Self
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -13,7 +13,7 @@ import numpy as np
 
 from apost.parallel import Array, anywhere
 from apost.solvers.failures import SolverError, mumps_failure
-from apost.solvers.options import Options, choose, undashed
+from apost.solvers.options import Options, Value, choose, undashed
 
 _prefixes = count()
 
@@ -66,7 +66,7 @@ class Solver:
         self._set_up(self.configure(given, dim, symmetric, approximate), given)
 
     def configure(
-        self, given: dict[str, Any], dim: int, symmetric: bool, approximate: bool
+        self, given: dict[str, Value], dim: int, symmetric: bool, approximate: bool
     ) -> Options:
         """All the options, after preparing what they need."""
         A = self._A

@@ -378,6 +378,7 @@ SKEW = ufl.as_matrix([[0, 1], [-1, 0]])
         (METHODS[3], lambda s: s.u * s.v * s.dx(scheme="custom"), "needs a degree"),
         (METHODS[3], lambda s: s.u * s.v * ufl.ds(3), "no subdomain_data"),
         (METHODS[3], lambda s: dot(SKEW * grad(s.u), grad(s.v)) * s.dx, "is not symmetric"),
+        (METHODS[3], lambda s: s.u.dx(0) * s.v.dx(1) * s.ds(), "is not symmetric"),
         (METHODS[0], lambda s: ufl.inner(grad(s.sigma), grad(s.tau)) * s.dx, "only derivatives"),
         (METHODS[2], lambda s: dot(s.sigma, s.tau) * s.dx, "multiplier has a meaning only"),
         (METHODS[2], lambda s: dot(s.sigma, s.n) * s.v * s.ds(), "may be tied only"),
@@ -394,13 +395,22 @@ def test_forms_that_are_wrong_as_a_whole():
     floating, method = apost.Problem(problem.mesh), apost.Lagrange(3)
     for kind, cause, case, change in [
         (TypeError, "must return a pair", problem, lambda a, L, s: a),
-        (ValueError, "method.space", problem, lambda *_: apost.Lagrange(1).forms(problem)),
+        (ValueError, "own spaces", problem, lambda *_: apost.Lagrange(1).forms(problem)),
         (ValueError, "must balance", floating, lambda a, L, s: (a, L + s.v * s.dx)),
         (ValueError, "not symmetric, and no Dirichlet", floating, advection),
         (apost.SolverError, "singular", problem, lambda a, L, s: (a - a, L)),
     ]:
         with pytest.raises(kind, match=cause):
             apost.solve(case, changed(method, change))
+
+
+def test_another_space_is_not_ignored():
+    class Serendipity(apost.Lagrange):
+        def space(self, problem):
+            return fem.functionspace(problem.mesh, ("S", self.degree))
+
+    with pytest.raises(ValueError, match="own spaces"):
+        apost.solve(apost.cases.smooth(2, "quadrilateral").problem, Serendipity(2))
 
 
 def test_a_solution_takes_only_what_the_bounds_can_read():

@@ -1,7 +1,11 @@
 """Equilibrating a flux on vertex patches (Braess and Schoeberl; Ern and Vohralik).
 
-With psi a vertex's hat function, the patch's flux is the one nearest to psi sigma_h whose
-divergence is psi f + grad psi . sigma_h and which does not leave the patch. These sum to an
+With psi a vertex's hat function, the patch's flux t does not leave the patch, and solves
+
+    (K^-1 t, tau) - (p, div tau) = (K^-1 psi sigma_h, tau)
+    (div t, v) = (psi f + grad psi . sigma_h, v).
+
+It is the one nearest to psi sigma_h with that divergence. The fluxes of all patches sum to an
 equilibrated flux. Each patch is a small hybridised mixed problem whose "cells" are the corners:
 the pairs of a cell and one of its vertices.
 """
@@ -54,49 +58,54 @@ class _Corners:
     def __init__(self, data: Data, rule: Quadrature, target: Field, degree: int) -> None:
         self._data, self._degree = data, degree
         cell, basis = data.cell, flux_basis(data.cell, degree)
-        count, block = len(cell.vertices), cell.facet.dimension(degree)
-        self._facets = np.nonzero(cell.contains(cell.dim - 1, 0).T)[1].reshape(count, -1)
-        self._rows = rows = (self._facets[..., None] * block + np.arange(block)).reshape(count, -1)
+        vertices, block = len(cell.vertices), cell.facet.dimension(degree)
+        # For each vertex: the facets that hold it, and their rows among a cell's flux moments.
+        self._facets = np.nonzero(cell.contains(cell.dim - 1, 0).T)[1].reshape(vertices, -1)
+        self._rows = (self._facets[..., None] * block + np.arange(block)).reshape(vertices, -1)
         self._neumann = self._weighted_neumann()
 
+        # The flux basis in three ranges: trace lifts, bubbles, and source lifts, which are known.
         lifts = basis.lifts(degree)
-        kept, free = lifts.shape[1], lifts.shape[1] + basis.bubbles.shape[1]
-        values = basis.tabulate(rule.points) @ np.hstack([lifts, basis.bubbles, basis.source_lifts])
-        hats, tests = cell.hats(rule.points), cell.polynomials(degree, rule.points)
-        table = Table(rule, values)
-        loads = Table(rule, _merge(np.einsum("qv,qia->qiva", hats[0], values[..., :free])))
-        slopes = Table(rule, _merge(np.einsum("iqv,qj->qivj", hats[1:], tests)))
+        kept, unknown = lifts.shape[1], lifts.shape[1] + basis.bubbles.shape[1]
+        tau = basis.tabulate(rule.points) @ np.hstack([lifts, basis.bubbles, basis.source_lifts])
+        hats, v = cell.hats(rule.points), cell.polynomials(degree, rule.points)
+        psi, grad_psi = hats[0], hats[1:]
+        fluxes = Table(rule, tau)
+        psi_tau = Table(rule, _merge(np.einsum("qv,qia->qiva", psi, tau[..., :unknown])))
+        v_grad_psi = Table(rule, _merge(np.einsum("iqv,qj->qivj", grad_psi, v)))
+        # psi v in the polynomials of one degree more, against which the moments of f are known.
         finer = cell.polynomials(degree + 1, rule.points) * rule.weights[:, None] / cell.volume
-        weighted = _merge(np.einsum("qk,qv,qj->kvj", finer, hats[0], tests))
+        psi_v = _merge(np.einsum("qk,qv,qj->kvj", finer, psi, v))
         f, sample = data.source(degree + 1), target.sampler(data, rule)
 
-        size = rows.shape[1]
-        own_rows = kept * np.arange(count)[:, None] + rows
-        own_blocks = kept * rows[:, :, None] + rows[:, None]
-        self._S = np.empty((data.num_cells, count, size, size))
-        self._r = np.empty((data.num_cells, count, size))
-        self._outflow = np.empty((data.num_cells, count))
-        self.cells = Condensed.empty(data.num_cells, kept, free)
+        size = self._rows.shape[1]
+        self._S = np.empty((data.num_cells, vertices, size, size))
+        self._r = np.empty((data.num_cells, vertices, size))
+        self._outflow = np.empty((data.num_cells, vertices))
+        self.cells = Condensed.empty(data.num_cells, kept, unknown)
         for chunk in rule:
             sigma, inverse_K_sigma = sample(chunk)
-            n, M = len(sigma), table.gram(chunk.mass)
-            source = (f[chunk.cells] @ weighted + slopes.test(sigma)).reshape(
-                n, count, tests.shape[1]
-            )
-            b = (
-                loads.test(inverse_K_sigma).reshape(n, count, free)
-                - source[..., 1:] @ M[:, free:, :free]
-            )
-            self.cells.put(chunk.cells, M[:, :free, :free], b.sum(axis=1))
-            b = b[..., :kept] + b[..., kept:] @ self.cells.extension[chunk.cells]
-            b = b.reshape(n, count * kept).take(own_rows, axis=1)
-            H = self.cells.matrix[chunk.cells].reshape(n, kept**2).take(own_blocks, axis=1)
-            H = H.reshape(-1, size, size)
-            S, w = hybridize(H, constant_mode(cell.dim, block))
-            r = apply(S, b.reshape(-1, size)) + w * source[..., :1].reshape(-1, 1)
-            self._S[chunk.cells] = S.reshape(n, count, size, size)
-            self._r[chunk.cells] = r.reshape(b.shape)
-            self._outflow[chunk.cells] = source[..., 0]
+            cells, corners, mass = chunk.cells, (len(sigma), vertices), fluxes.gram(chunk.mass)
+            # (psi f + grad psi . sigma, v), and (K^-1 psi sigma, tau) less the known flux's part.
+            source = (f[cells] @ psi_v + v_grad_psi.test(sigma)).reshape(*corners, v.shape[1])
+            load = psi_tau.test(inverse_K_sigma).reshape(*corners, unknown)
+            load -= source[..., 1:] @ mass[:, unknown:, :unknown]
+            self.cells.put(cells, mass[:, :unknown, :unknown], load.sum(axis=1))
+            condensed_load = load[..., :kept] + load[..., kept:] @ self.cells.extension[cells]
+            self._outflow[cells] = source[..., 0]
+            self._hybridize(cells, condensed_load)
+
+    def _hybridize(self, cells: slice | Array, loads: Array) -> None:
+        """S and r on the facets at each vertex, given the loads (cells, vertices, all moments)."""
+        (count, vertices, kept), rows = loads.shape, self._rows
+        size, dim = rows.shape[1], self._data.cell.dim
+        own_rows = kept * np.arange(vertices)[:, None] + rows
+        own_blocks = kept * rows[:, :, None] + rows[:, None]
+        b = loads.reshape(count, vertices * kept).take(own_rows, axis=1)
+        H = self.cells.matrix[cells].reshape(count, kept**2).take(own_blocks, axis=1)
+        S, w = hybridize(H.reshape(-1, size, size), constant_mode(dim, size // dim))
+        r = apply(S, b.reshape(-1, size)) + w * self._outflow[cells].reshape(-1, 1)
+        self._S[cells], self._r[cells] = S.reshape(H.shape), r.reshape(b.shape)
 
     def _weighted_neumann(self) -> Array:
         """The moments of psi g_N on each corner's facets."""
