@@ -41,39 +41,66 @@ class SubregionSolver:
         self._space = trace_space(topology, degree, slots, topology.coarse & ~skeleton.mask)
         slots = self._space.numbering
         self._region = slots.reduce(regions.indices[:, None], np.maximum) - regions.start
-        fixes_constant = data.is_dirichlet.any(axis=1) | system.structure.reactive
-        self._floating = regions.reduce(fixes_constant) == 0
+        self._floating = regions.reduce(data.is_dirichlet.any(axis=1)) == 0
         matrices = pinned(system.S, regions, regions.gather(self._floating))
         self._local = LocalSolver(self._space, matrices)
         self._whole = free_traces(data, degree)
+        self._mode, self._reaction = self._floating_mode()
 
-    def solve(self, segments: Numbering, degree: int, options: Options | None) -> Traces:
-        """Solve with one polynomial of this degree on each of these segments of the skeleton."""
-        data, regions = self._data, len(self._floating)
-        skeleton, share, C = self._constraints(segments, degree)
-        width = share.shape[1]
+    def _floating_mode(self) -> tuple[Array, Array]:
+        """The z that a pinned solve leaves out, and for each subregion the number kappa = z . A 1.
+
+        With P the pinned matrix, A lambda = g is solved by lambda = P^-1 g + level z, where
+        z = 1 - P^-1 A 1 and kappa level = z . g. Without a term in u v, z is the constant one and
+        kappa is zero. With a weak one, this never divides by the nearly singular A.
+        """
         constant = np.zeros((len(self._region), self._space.block))
         constant[:, 0] = self._floating[self._region]
-        one = (C @ constant.ravel()).reshape(regions, width)
-        F = self._compliance(C, width)
-        S, w = hybridize(F, one)
+        structure = self._system.structure
+        if structure.conservative:
+            return constant, np.zeros(len(self._floating))
+        on_cells = apply(self._system.S, self._space.gather(constant))
+        A_one = self._space.scatter(on_cells * np.reshape(structure.reactive, (-1, 1)))
+        mode = constant - self._local(A_one)
+        return mode, self._dot(mode, A_one)
+
+    def _dot(self, a: Array, b: Array) -> Array:
+        """The scalar product of two vectors of moments in each subregion."""
+        return np.bincount(self._region, np.vecdot(a, b), len(self._floating))
+
+    def solve(self, segments: Numbering, degree: int, options: Options | None) -> Traces:
+        """Solve with one polynomial of this degree on each of these segments of the skeleton.
+
+        With F = C P^-1 C^T and e = C z, a subregion has y = C P^-1 b - F phi + level e, and the
+        balance e . phi + kappa level = z . b.
+        """
+        data, z, kappa = self._data, self._mode, self._reaction
+        skeleton, share, C = self._constraints(segments, degree)
+        phi = np.zeros(share.shape)
+        F = self._compliance(C, share.shape[1])
+        S, w = hybridize(F, (C @ z.ravel()).reshape(phi.shape))
         check_local_results(data.comm, S)
-        phi = np.zeros((regions, width))
+        # The level that a unit source causes, first if it all flows out and then with the reaction.
+        rise = np.vecdot(w, apply(F, w))
+        if kappa.any():
+            flows_out = 1 / (1 + kappa * rise)
+            S += np.einsum("r,ri,rj->rij", kappa * flows_out, w, w)
+            w = w * flows_out[:, None]
+            rise = np.divide(1, kappa, out=rise * flows_out, where=(rise == 0) & (kappa != 0))
 
         def correction(excess: Array, _: float) -> Array:
             # Each subregion on its own, with no more flux through the skeleton than phi.
-            b = self._space.scatter(excess) - (C.T @ phi.ravel()).reshape(constant.shape)
-            y_closed = (C @ self._local(b).ravel()).reshape(phi.shape)
-            outflow = np.bincount(self._region, b[:, 0], regions)[:, None]
-            # The global problem, for the step in phi and for the mean of a floating subregion.
-            r = apply(S, y_closed) + w * outflow
+            b = self._space.scatter(excess) - (C.T @ phi.ravel()).reshape(z.shape)
+            y_closed, source = (C @ self._local(b).ravel()).reshape(phi.shape), self._dot(z, b)
+            # The global problem, for the step in phi and for the level of a floating subregion.
+            r = apply(S, y_closed) + w * source[:, None]
             y = skeleton.gather(solver(skeleton.scatter(r)))
             step = r - apply(S, y)
-            level = np.vecdot(w, y - y_closed + apply(F, step))
+            level = np.vecdot(w, y - y_closed) + rise * source
             # Each subregion again, now with that step.
             phi[:] += step - share * skeleton.gather(skeleton.scatter(step))
             local = self._local(b - (C.T @ step.ravel()).reshape(b.shape))
-            return self._space.gather(local + level[self._region, None] * constant)
+            return self._space.gather(local + level[self._region, None] * z)
 
         # The first entry of S is zero in a closed subregion with one segment, so it cannot pin.
         floating = self._system.structure.floating

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import ufl
+from continuity import largest_jump
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 from scipy.sparse.linalg import spsolve
@@ -258,8 +259,8 @@ def advection(a, L, s):
 @pytest.mark.serial
 @each_method
 @pytest.mark.parametrize("change", [reaction, robin_and_gravity, advection])
-def test_a_changed_form_is_solved_and_bounded(method, change):
-    problem, exact = setting()
+def test_a_changed_form_is_solved(method, change):
+    problem, _ = setting()
     if change is advection and isinstance(method, apost.MHM):
         with pytest.raises(ValueError, match=r"term in u and tau of .* needs a symmetric form"):
             apost.solve(problem, changed(method, change))
@@ -269,8 +270,18 @@ def test_a_changed_form_is_solved_and_bounded(method, change):
         abs(solution.potential.x.array - apost.solve(problem, method).potential.x.array).max()
         > 1e-2
     )
-    found = apost.estimate(solution, lower=True)
-    assert found.guaranteed and found.lower_bound <= solution.error(exact) <= found.bound
+
+
+@pytest.mark.serial
+@each_method
+def test_the_bound_is_that_of_the_problem_whatever_was_solved(method):
+    problem, exact = apost.cases.smooth(4, "triangle")
+    solution = apost.solve(problem, changed(method, reaction))
+    found, error = apost.estimate(solution, lower=True), solution.error(exact)
+    assert error > 1.2 * apost.solve(problem, method).error(exact)
+    assert found.guaranteed and found.lower_bound <= error <= found.bound
+    assert largest_jump(found.flux) < 1e-11
+    assert integral(div(found.flux) * ufl.dx) == pytest.approx(8, rel=1e-9)
 
 
 def cells_and_rules(a, L, s):
@@ -314,6 +325,20 @@ def test_a_reaction_in_part_of_the_domain_on_any_number_of_ranks(method, floatin
         )
         means.append(integral(c * apost.solve(problem, with_c).potential * ufl.dx))
     assert means[1] == pytest.approx(1.0 if floating else means[0], rel=1e-10)
+
+
+@pytest.mark.parametrize("boxes", [(4, 4), (1, 1)])
+@pytest.mark.parametrize("c, dirichlet", [(1e-13, {left: 1.0}), (1e-3, None), (1e5, None)])
+def test_mhm_with_a_reaction_of_any_size(boxes, c, dirichlet):
+    """Here u = 1, and a weak reaction leaves the inner subregions' problems nearly singular."""
+    problem = apost.Problem(box("triangle", 4), dirichlet=dirichlet)
+    c = fem.Constant(problem.mesh, c)
+
+    def change(a, L, s):
+        return a - c * s.u * s.v * s.dx, L - c * s.v * s.dx
+
+    potential = apost.solve(problem, changed(apost.MHM(boxes, 1, 1), change)).potential
+    np.testing.assert_allclose(potential.x.array, 1, rtol=1e-9)
 
 
 @pytest.mark.parametrize("partition", ["plain", "ghosted", "scattered"])
