@@ -163,12 +163,13 @@ def condense_mixed(
     on_traces = [term for term in L if term.operands[0].operator == "normal"]
     on_flux = [t for t in L if t.operands[0].is_flux and t.operands[0].operator != "normal"]
     on_potential = [term for term in L if not term.operands[0].is_flux]
+    # The boundary comes first: integrating f asks for its lowest moments, which these hold.
+    dirichlet = -normal_loads(data, on_traces, trace_degree)
+    neumann = data.neumann_moments(trace_degree)
     fluxes = flux_basis(data.cell, degree)
     all_fluxes = fluxes.combined(np.eye(len(fluxes.bubbles)))
     flux_load = load_vectors(data, on_flux, all_fluxes) if on_flux else None
     potential_load = load_vectors(data, on_potential, orthonormal_basis(data.cell, degree))
-    dirichlet = -normal_loads(data, on_traces, trace_degree)
-    neumann = data.neumann_moments(trace_degree)
 
     cells: DarcyCells | GeneralCells
     if mass_term := _darcy_mass(a):
