@@ -1,4 +1,4 @@
-"""Check lower_bound <= error <= bound on many random problems; see tests/random_cases.py."""
+"""Check bounds and intervals against true values on random problems; see tests/random_cases.py."""
 
 import argparse
 import sys
@@ -11,28 +11,47 @@ import numpy as np
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from random_cases import methods, trial
+from support import DIM
+
+CELLS = ["triangle", "quadrilateral"] * 12 + ["tetrahedron", "hexahedron"]
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--cases", type=int, default=1000)
+parser.add_argument("--cases", type=int, default=5000)
 parser.add_argument("--first", type=int, default=0, help="the first seed")
-parser.add_argument("--cells", nargs="+", default=["triangle", "quadrilateral"])
-parser.add_argument("--degrees", type=int, default=2, help="how many degrees of each method")
+parser.add_argument("--cells", nargs="+", default=CELLS, help="drawn with equal odds")
+parser.add_argument("--degrees", type=int, default=2, help="how many of each method, in 2D")
+parser.add_argument("--narrow", type=float, default=0.15, help="the share of narrow features")
+parser.add_argument("--verbose", action="store_true", help="print each case")
 args = parser.parse_args()
 show = partial(print, flush=True) if MPI.COMM_WORLD.rank == 0 else lambda *_: None
 
-ratios, violations = [], 0
-for seed in range(args.first, args.first + args.cases):
-    name, estimate, error = trial(seed, args.cells, partial(methods, top=args.degrees))
-    if estimate.guaranteed:
-        ratios.append((estimate.lower_bound / error, estimate.bound / error))
-        if not estimate.lower_bound <= error <= estimate.bound:
-            violations += 1
-            show(f"VIOLATION, {name}: {estimate.lower_bound} <= {error} <= {estimate.bound}")
-    if (seed + 1) % 50 == 0:
-        show(f"seed {seed}: {len(ratios)} guaranteed, {violations} violations")
 
-lower, upper = np.transpose(ratios)
-show(f"{args.cases} cases, {len(ratios)} guaranteed, {violations} violations")
-show(f"lower bound / error: median {np.median(lower):.3f}, greatest {lower.max():.6f}")
-show(f"upper bound / error: median {np.median(upper):.3f}, least {upper.min():.6f}")
-sys.exit(violations > 0)
+def candidates(cell):
+    return methods(cell, args.degrees if DIM[cell] == 2 else 1)
+
+
+def tally(outcomes):
+    groups = {
+        "resolved": [o for o in outcomes if o.resolved],
+        "unresolved": [o for o in outcomes if not o.resolved and "width" not in o.name],
+        "narrow": [o for o in outcomes if "width" in o.name],
+    }
+    counts = (f"{sum(o.guaranteed for o in g)} of {len(g)} {name}" for name, g in groups.items())
+    return f"{sum(bool(o.violated) for o in outcomes)} violations; guaranteed: {', '.join(counts)}"
+
+
+outcomes = []
+for seed in range(args.first, args.first + args.cases):
+    outcomes.append(outcome := trial(seed, args.cells, candidates, args.narrow))
+    if outcome.violated:
+        show(f"VIOLATION, {outcome.name}: {outcome.violated}")
+    elif args.verbose:
+        show(outcome)
+    if len(outcomes) % 50 == 0:
+        show(f"{len(outcomes)} cases, {tally(outcomes)}")
+
+lower, error, upper = np.transpose([o.checks["error"] for o in outcomes if "error" in o.checks])
+show(f"in all {len(outcomes)} cases, {tally(outcomes)}")
+show(f"lower / error: median {np.median(lower / error):.3f}, greatest {max(lower / error):.6f}")
+show(f"upper / error: median {np.median(upper / error):.3f}, least {min(upper / error):.6f}")
+sys.exit(any(o.violated for o in outcomes))

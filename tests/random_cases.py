@@ -4,15 +4,18 @@ All parameters are Constants, so that a few compiled forms serve any number of c
 """
 
 import warnings
+from typing import NamedTuple
 
+import narrow_cases
 import numpy as np
 import ufl
 from dolfinx import fem
-from support import DIM, box, cellwise
+from nested_meshes import random_nested
+from support import DIM, box, cellwise, right
 
 import apost
 
-FEATURES = ("wave", "bump", "kink")
+FEATURES = ("wave", "bump")
 
 
 def methods(cell, top):
@@ -33,19 +36,22 @@ def methods(cell, top):
     return found
 
 
-def problem(rng, cell, feature, varying):
-    """K is rotated, anisotropic, jumps at x = 1/2 and may vary; u has detail down to h / 10."""
+def random_mesh(rng, cell, nested):
+    """A renumbered and maybe distorted mesh of the unit box, and about its cells per side."""
     n, dim = rng.choice([2, 4, 6] if DIM[cell] == 2 else [2]), DIM[cell]
-    partition = rng.choice(["plain", "ghosted", "scattered"])
-    seed = rng.integers(1000)
-    mesh = box(
-        cell,
-        n,
-        distort=rng.choice([0, 0.24 / dim**0.5]),
-        shape_seed=seed,
-        seed=seed,
-        partition=partition,
-    )
+    partition, seed = rng.choice(["plain", "ghosted", "scattered"]), rng.integers(1000)
+    distort = rng.choice([0, 0.24 / dim**0.5])
+    if nested:
+        return random_nested(dim, seed, steps=7 - dim, distort=distort / 2, partition=partition), 2
+    return box(cell, n, distort=distort, shape_seed=seed, seed=seed, partition=partition), n
+
+
+def problem(rng, mesh, n, feature, varying):
+    """K is rotated, anisotropic, jumps at x = 1/2 and may vary; u has detail down to h / 10.
+
+    Returns the problem, u, and whether the mesh resolves the data.
+    """
+    dim = mesh.geometry.dim
     x = ufl.SpatialCoordinate(mesh)
 
     def constant(value):
@@ -71,7 +77,6 @@ def problem(rng, cell, feature, varying):
     shapes = {
         "wave": wave(detail),
         "bump": ufl.exp(-ufl.dot(offset, offset) / constant(detail / 3) ** 2),
-        "kink": abs(offset[1]) * offset[1] ** 2,
     }
     shape = sum(constant(name == feature) * value for name, value in shapes.items())
     # The gradient vanishes where K jumps, so the flux is continuous there.
@@ -85,27 +90,51 @@ def problem(rng, cell, feature, varying):
         return lambda p: np.isclose(p[axis], end)
 
     dirichlet = {fixed(*side): u for side in zip(*np.nonzero(sides), strict=True)}
-    return apost.Problem(mesh, K, ufl.div(flux), dirichlet, ufl.dot(flux, ufl.FacetNormal(mesh))), u
+    outflow = ufl.dot(flux, ufl.FacetNormal(mesh))
+    return apost.Problem(mesh, K, ufl.div(flux), dirichlet, outflow), u, detail * n > 1
 
 
-def trial(seed, cells, candidates):
-    """One case: its description, its `Estimate` and its error."""
+class Outcome(NamedTuple):
+    """One case. `checks` has (lower, true, upper) for each result that is guaranteed."""
+
+    name: str
+    resolved: bool
+    guaranteed: bool
+    checks: dict
+
+    @property
+    def violated(self):
+        return {k: v for k, v in self.checks.items() if not v[0] <= v[1] <= v[2]}
+
+
+def trial(seed, cells, candidates, narrow=0.0):
+    """One case on one of these cells. It has a narrow feature with the probability `narrow`."""
     rng = np.random.default_rng(seed)
-    cell, feature, varies = (
-        str(rng.choice(cells)),
-        str(rng.choice(FEATURES, p=[0.45, 0.45, 0.1])),
-        rng.random() < 0.5,
-    )
-    choices = candidates(cell)
+    cell, is_narrow = str(rng.choice(cells)), rng.random() < narrow
+    choices = [apost.Mixed(0), apost.Lagrange(1)] if is_narrow else candidates(cell)
     method = choices[rng.integers(len(choices))]
-    stated, u = problem(rng, cell, feature, varies)
+    takes_nesting = isinstance(method, apost.Mixed | apost.PrimalHybrid | apost.Lagrange)
+    nested = takes_nesting and cell in ("quadrilateral", "hexahedron") and rng.random() < 0.3
+    mesh, n = random_mesh(rng, cell, nested)
+    if is_narrow:
+        feature, width = rng.choice(narrow_cases.FEATURES), 10 ** rng.uniform(-8, 0) / n
+        stated, flow, u = narrow_cases.problem(rng, mesh, feature, width)
+        feature, resolved, reconstruction = f"{feature} of width {width:.1e}", False, "minimize"
+    else:
+        feature, flow = rng.choice(FEATURES), None
+        stated, u, resolved = problem(rng, mesh, n, feature, rng.random() < 0.5)
+        reconstruction = rng.choice(["minimize", "average", "oswald"])
+
+    checks, guaranteed = {}, True
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         solution = apost.solve(stated, method)
-        estimate = apost.estimate(
-            solution, rng.choice(["minimize", "average", "oswald"]), lower=True
-        )
-    return (
-        f"seed {seed}: {cell}, {feature}, varying={varies}, {method}",
-        estimate,
-        solution.error(u),
-    )
+        if flow is not None:
+            interval = apost.enclose(solution, apost.FlowRate(right))
+            if guaranteed := interval.guaranteed:
+                checks["flow"] = interval.lower, flow, interval.upper
+        if u is not None and guaranteed:
+            estimate = apost.estimate(solution, reconstruction, lower=True)
+            if guaranteed := estimate.guaranteed:
+                checks["error"] = estimate.lower_bound, solution.error(u), estimate.bound
+    name = f"seed {seed}: {'nested ' * nested}{cell}, {feature}, {method}, {reconstruction}"
+    return Outcome(name, resolved, guaranteed, checks)

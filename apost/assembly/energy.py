@@ -16,11 +16,7 @@ from apost.assembly.pullback import pulled_back
 from apost.assembly.terms import terms_of
 from apost.mesh.functions import element
 from apost.problem import Data
-
-
-def inverse(K: Expr) -> Expr:
-    """The inverse of a scalar or a matrix."""
-    return ufl.inv(K) if K.ufl_shape else 1 / K
+from apost.problem.permeability import inverse
 
 
 def inner_products(data: Data) -> tuple[ufl.Form, ufl.Form]:

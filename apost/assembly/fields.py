@@ -11,10 +11,10 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from apost.assembly.cells import Chunk, Quadrature, Table, transform
-from apost.assembly.energy import inverse
 from apost.mesh.functions import degree_of, is_flux
 from apost.parallel import Array
 from apost.problem import Data
+from apost.problem.permeability import inverse
 
 
 @dataclass(frozen=True)

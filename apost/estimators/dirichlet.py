@@ -2,179 +2,173 @@
 
 On the reference cell, w falls linearly from the mismatch m on a facet to zero at the centre. In 3D
 the mismatch on a Dirichlet edge first falls in the same way to the centre of each other facet that
-holds the edge. Along each ray the reference gradient g is constant, and follows from m alone: for
-Y on the facet or edge, g . (Y - centre) = m and g . dY = dm.
+holds the edge. Either way the support is a cone over an entity with centre Y_c and tangents tau_i.
+Along the ray to a point Y of that entity, the reference gradient g of w is constant, with
+
+    g . (Y_c - centre) = m - (Y - Y_c) . grad m,        g . tau_i = tau_i . grad m,
+
+and, for an edge, no change towards the facet's centre. `_slopes` states the right-hand sides.
 """
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
+import ufl
 from dolfinx import fem
+from ufl.core.expr import Expr
 
-from apost.assembly.bases import potential_basis
-from apost.assembly.energy import metrics as energy_metrics
-from apost.assembly.integrals import AGREEMENT, upper_root
+from apost.assembly.integrals import ACCURACY
+from apost.estimators.continuity import HANGING, check_continuity, edges_of
 from apost.estimators.terms import Terms
+from apost.mesh.entities import Entities
 from apost.mesh.functions import degree_of
-from apost.mesh.quadrature import FACET_RULES, chunks, in_turn, ladder, sample, settle, size
-from apost.mesh.reference import ReferenceCell, interpolation, lobatto, reference_cell
-from apost.parallel import Array, Numbering, anywhere, largest
+from apost.mesh.geometry import EPSILON
+from apost.parallel import Array, anywhere, largest
 from apost.problem import Data
-
-_JUMP = "the Dirichlet data jumps, so no solution has finite energy"
-_HANGING = "hanging facets of hexahedra meet Dirichlet data that the potential does not match"
-
-
-def dirichlet_term(terms: Terms, potential: fem.Function) -> Array:
-    """|K^1/2 grad w| on each cell, for a potential that equals u_D at vertices. Collective."""
-    data = terms.data
-    mismatch, result = _Mismatch(data, potential), np.zeros(data.num_cells)
-    constant = all(isinstance(part.value, fem.Constant) for part in data.dirichlet)
-    at_vertices = mismatch.on_lattice(2 if constant else FACET_RULES[0])[:, [0, -1]][..., [0, -1]]
-    if mismatch.jumps(at_vertices):
-        terms.doubt(_JUMP)
-    if constant:
-        return result
-
-    holds = data.is_dirichlet @ data.cell.contains(data.cell.dim - 1, 0)
-    cells = data.cells[(data.topology.entities(0).combine(holds) > 0).any(axis=1)]
-    metric = _upper_metric(data, cells)
-    conductance = np.einsum("cii->c", metric)
-    floor = terms.floor[cells] + conductance * (1e4 * largest(data.comm, mismatch.noise)) ** 2
-    rows, facets = np.nonzero(data.is_dirichlet[cells])
-    corners = data.cell.facets[:, [0, 1, 2, -1] if data.cell.dim == 3 else [0, 1]]
-
-    def evaluate(n: int, pending: Array) -> Array:
-        m = mismatch.on_lattice(n)
-        energy = np.zeros(len(cells))
-        for facet, vertices in enumerate(corners):
-            on = facets == facet
-            energy[rows[on]] += _cone(data.cell, vertices, None, m[on], metric[rows[on]])
-        if data.cell.dim == 3:
-            spread, jump, hanging = _from_edges(data, cells, corners, m, metric)
-            if mismatch.jumps(hanging):
-                terms.doubt(_HANGING)
-            energy += spread
-            if mismatch.jumps(jump):
-                terms.doubt(_JUMP)
-        return energy[pending]
-
-    found = settle(
-        data.comm,
-        in_turn(evaluate),
-        len(cells),
-        FACET_RULES,
-        rtol=AGREEMENT,
-        floor=floor,
-        slack=100,
-    )
-    result[cells] = upper_root(terms.checked("Dirichlet", found))
-    return result
+from apost.problem.permeability import factors
+from apost.problem.proof.eigenvalues import least_eigenvalue
+from apost.problem.proof.integration import integrate
+from apost.problem.proof.program import NoRule
 
 
-class _Mismatch:
-    """u_D - s on the Dirichlet sides."""
+def dirichlet_term(terms: Terms, s: fem.Function) -> Array:
+    """|K^1/2 grad w| on each cell, for a potential s that equals u_D at vertices. Collective."""
+    data, cell = terms.data, terms.data.cell
+    tolerance = check_continuity(terms, s)
+    energy = np.zeros(data.num_cells)
+    if all(isinstance(part.value, fem.Constant) for part in data.dirichlet):
+        return energy
 
-    def __init__(self, data: Data, potential: fem.Function) -> None:
-        self._data, self._basis = data, potential_basis(data.cell, degree_of(potential))
-        cells, facets = np.nonzero(data.is_dirichlet)
-        self._nodal = np.take_along_axis(
-            data.spaces.values(potential, self._basis.nodes, cells),
-            self._basis.facet_nodes[facets],
-            1,
+    lifting = _Lifting(terms, s)
+    for mask, u_D in data.dirichlet:
+        sides = data.sides(mask)
+        energy += lifting.energy(sides.cells, _frames(sides)[sides.kinds], lifting.gram(sides, u_D))
+    if cell.dim == 3:
+        energy += _behind_other_facets(terms, lifting, tolerance)
+    return np.sqrt(energy.clip(min=0))
+
+
+class _Lifting:
+    """The energy of w over cones. Its methods are collective."""
+
+    def __init__(self, terms: Terms, s: fem.Function) -> None:
+        self._terms, self._s, data = terms, s, terms.data
+        holds = data.is_dirichlet @ data.cell.contains(data.cell.dim - 1, 0)
+        touches = (data.topology.entities(0).combine(holds) > 0).any(axis=1)
+        self._row = np.cumsum(touches) - 1
+        self._metric = _upper_metric(data, data.cells[touches])
+
+    @cached_property
+    def _position(self) -> fem.Function:
+        """The coordinates Y of the reference cell."""
+        data = self._terms.data
+        position = fem.Function(fem.functionspace(data.mesh, ("DG", 1, (data.cell.dim,))))
+        nodes = position.function_space.element.interpolation_points
+        position.x.array.reshape(-1, data.cell.dim)[position.function_space.dofmap.list] = nodes
+        return position
+
+    def _slopes(self, entities: Entities, u_D: Expr) -> list[Expr]:
+        """The derivatives of w along the rows of `_frames`."""
+        frames, J = _frames(entities), ufl.Jacobian(entities.mesh)
+        m, tangents = u_D - self._s, entities.constant(frames[:, 1:])
+        along = [ufl.dot(ufl.grad(m), J * tangents[i, :]) for i in range(entities.shape.dim)]
+        # The position on the entity, in its own coordinates and from its centre.
+        centre = entities.constant(frames[:, 0] + entities.cell.centre)
+        offset = entities.constant(np.linalg.pinv(frames[:, 1:]).mT) * (self._position - centre)
+        return [m - sum(offset[i] * slope for i, slope in enumerate(along)), *along]
+
+    def gram(self, entities: Entities, u_D: Expr) -> Array:
+        """On each entity, a matrix that is no less than the mean of the products of `_slopes`."""
+        terms, slopes = self._terms, self._slopes(entities, u_D)
+        rows, columns = np.triu_indices(len(slopes))
+        products = ufl.as_vector(
+            [slopes[i] * slopes[j] for i, j in zip(rows, columns, strict=True)]
         )
-        self._scale = largest(data.comm, np.abs(potential.x.array))
+        conductance = np.einsum("cii->c", self._metric[self._row[entities.cells]])
+        noise = (EPSILON + terms.data.geometry.noise) * largest(entities.comm, abs(self._s.x.array))
+        floor = terms.floor[entities.cells] / conductance + noise**2
+        found = integrate(entities, products, degree_of(self._s) + 4, rtol=ACCURACY, floor=floor)
+        terms.checked("u_D", found)
+        gram, error = np.zeros((2, len(entities), len(slopes), len(slopes)))
+        for matrix, entries in ((gram, found.values), (error, found.error)):
+            matrix[:, rows, columns] = matrix[:, columns, rows] = entries
+        # 2 |x_i x_j| <= x_i^2 s_i / s_j + x_j^2 s_j / s_i moves the errors onto the diagonal.
+        s = np.sqrt(np.abs(np.einsum("cii->ci", gram + error))) + 1e-150
+        return gram + np.eye(len(slopes)) * (s * np.matvec(error, 1 / s))[..., None]
 
-    def on_lattice(self, n: int) -> Array:
-        """The values on a tensor grid of `n` Lobatto points per axis of each facet."""
-        facet, degree = self._data.cell.facet, self._basis.degree
-        points, level = facet.lattice(lobatto(n)), self._nodal[:, :1]
-        values, self.noise = self._data.dirichlet_values(points)
-        to_modes = np.linalg.inv(facet.polynomials(degree, self._basis.facet_points))
-        table = facet.polynomials(degree, points) @ to_modes
-        return ((values - level) - (self._nodal - level) @ table.T).reshape(-1, *[n] * facet.dim)
+    def energy(
+        self, cells: Array, frames: Array, gram: Array, volume: float | None = None
+    ) -> Array:
+        """The sum over each cell's cones.
 
-    def jumps(self, differences: Array) -> bool:
-        """Whether two values of u_D that should be one differ by more than round-off."""
-        tolerance = 1e-12 * self._scale + 1e3 * largest(self._data.comm, self.noise)
-        return anywhere(self._data.comm, size(differences) > tolerance)
+        Args:
+            cells: The cell of each cone.
+            frames: Its directions, as rows. w does not change along those that `gram` lacks.
+            gram: As `gram` gives it.
+            volume: That of a cone over the determinant of its frame; by default a facet's.
+        """
+        data = self._terms.data
+        volume = volume or data.cell.facet.volume / data.cell.dim
+        to_gradient = np.linalg.inv(frames)[:, :, : gram.shape[1]]
+        weights = to_gradient.mT @ self._metric[self._row[cells]] @ to_gradient
+        energies = volume * np.abs(np.linalg.det(frames)) * (weights * gram).sum(axis=(1, 2))
+        return np.bincount(cells, energies, data.num_cells)
 
 
-def _upper_metric(data: Data, cells: Array) -> Array:
-    """For each cell one matrix that is no less than its stiffness metric anywhere in it."""
-    cell, metrics = data.cell, energy_metrics(data)
-    centre = sample(data.mesh, metrics, cell.centre[None], cells, lambda values: values[:, 0])
-    if data.uniform:
-        return centre[:, 0]
+def _frames(entities: Entities) -> Array:
+    """For each kind, as rows: Y_c - centre, and then the tangents."""
+    x = entities.cell.vertices[entities.corners]
+    tangents = x[:, 1 : 1 + entities.shape.dim] - x[:, :1]
+    return np.concatenate([x.mean(axis=1, keepdims=True) - entities.cell.centre, tangents], axis=1)
 
-    def evaluate(n: int, rows: Array) -> Array:
-        lattice = cell.inside(cell.lattice(lobatto(n)), data.geometry.margin)
 
-        def digest(values: Array) -> Array:
-            return np.linalg.eigvals(values[:, :1, 1] @ values[:, 1:, 0]).real.max(axis=(1, 2))
+def _behind_other_facets(terms: Terms, lifting: _Lifting, tolerance: float) -> Array:
+    """The energy of w behind the facets that hold a Dirichlet edge, but have no such data."""
+    data = terms.data
+    cell, numbers = data.cell, data.topology.entities(1)
+    # Reversing an edge negates the products of its two slopes.
+    ends = data.topology.entities(0).indices[:, cell.entities[1]]
+    backwards = np.where(ends[..., :1] > ends[..., 1:], [1, -1], 1)
+    signs = backwards[..., :, None] * backwards[..., None, :]
+    sums, counts = np.zeros_like(signs, float), np.zeros(ends.shape[:2])
+    for mask, u_D in data.dirichlet:
+        edges, edge = edges_of(data, mask)
+        np.add.at(sums, (edges.cells, edge), lifting.gram(edges, u_D))
+        np.add.at(counts, (edges.cells, edge), 1)
+    counts = numbers.combine(counts)
+    gram = signs * numbers.combine(signs * sums) / counts.clip(min=1)[..., None, None]
 
-        return sample(data.mesh, metrics, np.vstack([cell.centre, lattice]), cells[rows], digest)
+    holds = cell.contains(2, 1) & (counts > 0)[:, None] & ~data.is_dirichlet[..., None]
+    cells, facet, edge = np.nonzero(holds)
+    hangs = (data.topology.coarse | data.topology.fine)[cells, facet]
+    if anywhere(data.comm, gram[cells[hangs], edge[hangs]] > (100 * tolerance) ** 2):
+        terms.doubt("continuity", HANGING)  # the cones on the two sides would not match
+    x = cell.vertices[cell.entities[1][edge]]
+    apex = cell.vertices[cell.facets[facet]].mean(axis=1)
+    frames = np.stack([x.mean(axis=1) - cell.centre, x[:, 1] - x[:, 0], apex - cell.centre], axis=1)
+    return lifting.energy(cells, frames, gram[cells, edge], volume=1 / 6)
 
-    rules = [4] if data.permeability.constant else ladder(4, cell.dim)
-    ratio = settle(
-        data.comm, in_turn(evaluate), len(cells), rules, rtol=0.02, suspect=data.suspect_K[cells]
+
+def _upper_metric(data: Data, chosen: Array) -> Array:
+    """For each chosen cell, one matrix that is no less than |det J| J^-1 K J^-T anywhere in it."""
+    cells, (scalar, matrix) = (
+        Entities.of_cells(data.topology, data.geometry, chosen),
+        factors(data.K),
     )
-    return centre[:, 0] * (1.04 * ratio.values + 2 * ratio.change)[:, None, None]
-
-
-def _cone(
-    cell: ReferenceCell, vertices: Array, apex: Array | None, m: Array, metric: Array
-) -> Array:
-    """The energy of w over the cone from the cell's centre to a facet, or to an edge and an apex.
-
-    `m` holds the mismatch on a tensor grid of Lobatto points between the `vertices`.
-    """
-    n, axes = m.shape[1], m.ndim - 1
-    gauss, weights = reference_cell("interval").rule(n)
-    box = reference_cell("interval" if axes == 1 else "quadrilateral")
-    frame = (box.hats(box.lattice(gauss[:, 0])) @ cell.vertices[vertices]).transpose(1, 0, 2)
-    frame[:, 0] -= cell.centre
-    if apex is not None:
-        frame = np.concatenate([frame, np.broadcast_to(apex - cell.centre, (n, 1, 3))], axis=1)
-    volume = (weights if axes == 1 else np.kron(weights, weights)) * np.abs(np.linalg.det(frame))
-    volume /= cell.dim if apex is None else 6
-    solve = np.linalg.inv(frame)[:, :, : axes + 1]
-    value, slope = interpolation(lobatto(n), gauss[:, 0])
-    result = np.empty(len(m))
-    for c in chunks(len(m), 8 * len(volume)):
-        if axes == 1:
-            known = [m[c] @ value.T, m[c] @ slope.T]
-        else:
-            known = [a @ m[c] @ b.T for a, b in ((value, value), (slope, value), (value, slope))]
-        g = np.einsum("qij,jcq->cqi", solve, np.reshape(known, (axes + 1, -1, len(volume))))
-        result[c] = np.vecdot(g @ metric[c], g) @ volume
-    return result
-
-
-def _from_edges(
-    data: Data, cells: Array, corners: Array, m: Array, metric: Array
-) -> tuple[Array, Array, Array]:
-    """The energy of w behind the other facets at Dirichlet edges; and how far u_D differs there.
-
-    Last comes the mismatch on the edges of hanging facets, across which w would jump.
-    """
-    cell, on_dirichlet = data.cell, data.is_dirichlet[cells]
-    count = len(cell.facet.vertices)
-    ends = corners[:, [[0, 1], [0, 2], [1, 3], [2, 3]][:count]]
-    numbers = data.topology.entities(0).indices[cells][:, ends]
-    edges = Numbering.from_keys(data.comm, numbers.min(axis=3), numbers.max(axis=3))
-    backwards = numbers[..., :1] > numbers[..., 1:]
-    own = np.zeros((*edges.indices.shape, m.shape[1]))
-    own[on_dirichlet] = np.stack([m[:, :, 0], m[:, 0], m[:, -1], m[:, :, -1]][:count], axis=1)
-    own = np.where(backwards, own[..., ::-1], own)
-    sharers = edges.combine(on_dirichlet[..., None])
-    shared = edges.combine(own) / sharers.clip(min=1)[..., None]
-    jump = (shared - own)[on_dirichlet]
-    shared = np.where(backwards, shared[..., ::-1], shared)
-
-    energy = np.zeros(len(cells))
-    for facet, edge in np.ndindex(ends.shape[:2]):
-        on = (sharers[:, facet, edge] > 0) & ~on_dirichlet[:, facet]
-        apex = cell.vertices[cell.facets[facet]].mean(axis=0)
-        energy[on] += _cone(cell, ends[facet, edge], apex, shared[on, facet, edge], metric[on])
-    return energy, jump, shared[(data.topology.coarse | data.topology.fine)[cells]]
+    inverse_J = ufl.JacobianInverse(data.mesh)
+    shape = inverse_J if matrix is None else inverse_J * matrix
+    metric = abs(ufl.JacobianDeterminant(data.mesh)) * shape * inverse_J.T
+    at_centre = cells.sample(scalar * metric, data.cell.centre[None])[:, 0]
+    if data.uniform:
+        return at_centre
+    eigenvalues, vectors = np.linalg.eigh(at_centre)
+    floored = np.maximum(eigenvalues, EPSILON * eigenvalues[:, -1:])
+    whitening = vectors.mT / np.sqrt(floored)[..., None]
+    try:  # the greatest eigenvalue of a matrix is minus the least of its negative
+        growth = least_eigenvalue(cells, -scalar).proven
+        growth *= least_eigenvalue(cells, -metric, whitening).proven
+    except NoRule:  # `Permeability` has given that as a reason
+        return at_centre
+    return growth[:, None, None] * (vectors * floored[:, None]) @ vectors.mT

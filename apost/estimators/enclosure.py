@@ -9,11 +9,10 @@ import numpy as np
 from dolfinx import fem
 
 from apost.assembly.fields import Field
-from apost.assembly.integrals import inner, norm, upper_root
+from apost.assembly.integrals import ACCURACY, inner, norm, squared_norm, upper_root
 from apost.estimators.estimate import estimate
-from apost.estimators.pairings import dirichlet_mismatch, flux_moments, pair_source
+from apost.estimators.pairings import Pairing, flux_moments, pair_dirichlet, pair_source
 from apost.estimators.result import Estimate
-from apost.mesh.functions import degree_of
 from apost.methods import Solution
 from apost.parallel import Array, anywhere, total
 from apost.problem import Problem, Where
@@ -109,22 +108,24 @@ def enclose(solution: Solution, quantity: FlowRate | MeanPotential) -> Enclosure
 def _enclose(primal: Estimate, dual: Estimate) -> Enclosure:
     terms, data, adjoint = primal._terms, primal._terms.data, dual._terms.data
     gap, dual_gap = (Field.of(e.flux) - e.potential for e in (primal, dual))
-    a, b = terms.distance("potential", gap), dual._terms.distance("potential", dual_gap)
-    floor = np.sqrt(terms.floor * dual._terms.floor)
-    cross = terms.checked("quantity's", inner(data, gap, dual_gap, floor))
+    a, b = terms.distance(gap), dual._terms.distance(dual_gap)
     z = Field.of(dual.potential)
-    floor += np.sqrt(terms.round_off) * upper_root(inner(data, z, z, dual._terms.floor))
-    first_order = terms.checked("quantity's", inner(data, gap, z, floor))
+    z_size = upper_root(squared_norm(data, z, dual._terms.floor))
+    mean = total(data.comm, a * b) / total(data.comm, data.num_cells)
+    floor = ACCURACY * (a * b + mean) + np.sqrt(terms.floor * dual._terms.floor)
+    cross = terms.checked_energy(inner(data, gap, dual_gap, a * b, floor))
+    floor += np.sqrt(terms.round_off) * z_size
+    first_order = terms.checked_energy(inner(data, z, gap, a * z_size, floor))
 
-    mismatch = dirichlet_mismatch(data, primal.potential, degree_of(dual.flux))
     outflow = flux_moments(data, primal.flux)[..., 0] * adjoint.dirichlet_moments(0)[..., 0]
-    centre = (
-        total(data.comm, outflow)
-        + pair_source(adjoint, primal.potential)
-        + pair_source(data, dual.potential, primal.flux)
-        + total(data.comm, first_order.values)
-        + total(data.comm, mismatch * flux_moments(data, dual.flux))
-    )
+    pairings = [
+        Pairing(total(data.comm, outflow), 0.0),
+        pair_source(adjoint, primal.potential),
+        pair_source(data, dual.potential, primal.flux),
+        Pairing(total(data.comm, first_order.values), total(data.comm, first_order.error)),
+        pair_dirichlet(data, primal.potential, dual.flux),
+    ]
+    centre, margin = np.sum(pairings, axis=0)
 
     # Round-off counts as error, so the scaling below is always defined and the width not zero.
     extra = [e._oscillation + np.sqrt(e._terms.round_off) for e in (primal, dual)]
@@ -133,10 +134,10 @@ def _enclose(primal: Estimate, dual: Estimate) -> Enclosure:
 
     def square(sign: int) -> Array:
         """Per cell, a bound on the squared energy of k e + sign e* / k."""
-        exact = (k * a) ** 2 + (b / k) ** 2 + 2 * (sign * cross.values + cross.change)
+        exact = (k * a) ** 2 + (b / k) ** 2 + 2 * (sign * cross.values + cross.error)
         return (np.sqrt(exact.clip(min=0)) + k * extra[0] + extra[1] / k) ** 2 * all(sizes)
 
-    margin = sizes[1] * primal.parts["dirichlet"] + total(data.comm, first_order.change)
+    margin += sizes[1] * primal.parts["dirichlet"]
     margin += _round_off(primal, dual) + _round_off(dual, primal)
     above, below = square(1), square(-1)
     reasons = tuple(dict.fromkeys(terms.reasons + dual._terms.reasons))

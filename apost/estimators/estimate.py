@@ -101,16 +101,16 @@ def _estimate(
     if potential is not given.primary:
         remove_mean(data, potential)
     terms = Terms(data, potential)
-    parts = {"potential": terms.distance("potential", field - potential)}
+    parts = {"potential": terms.distance(field - potential)}
     nonconformity = norm(data, parts["potential"])
 
     def balance(candidate: fem.Function) -> tuple[float, fem.Function, dict[str, Array]]:
         """The size of the three terms that depend on the flux, the flux repaired, and the terms."""
-        distance = terms.distance("flux", field - candidate)
+        distance = terms.distance(field - candidate)
         t = repair(data, candidate, Conditions.of(data, 0, 0), nonconformity + norm(data, distance))
         found = {
-            "flux": distance if t is candidate else terms.distance("flux", field - t),
-            "source": terms.source(terms.divergence(t)),
+            "flux": distance if t is candidate else terms.distance(field - t),
+            "source": terms.source(t),
             "neumann": terms.neumann(t),
         }
         return norm(data, np.sum(list(found.values()), axis=0)), t, found
@@ -123,6 +123,7 @@ def _estimate(
         best = other if other[0] < best[0] else best
     _, flux, found = best
     parts |= found | {"dirichlet": dirichlet_term(terms, potential)}
+    parts["source"] = parts["source"] + terms.unknown_means(nonconformity + best[0])
     if anywhere(data.comm, ~np.isfinite(sum(parts.values()))):
         raise ValueError("The bound is not finite: check that the data and the solution are.")
 

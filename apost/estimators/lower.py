@@ -10,8 +10,8 @@ import numpy as np
 from dolfinx import fem
 
 from apost.assembly.fields import Field
-from apost.assembly.integrals import inner, norm
-from apost.estimators.pairings import dirichlet_mismatch, flux_moments, pair_source
+from apost.assembly.integrals import ACCURACY, inner, norm
+from apost.estimators.pairings import Pairing, dirichlet_mismatch, pair_dirichlet, pair_source
 from apost.estimators.terms import Terms
 from apost.hybrid.traces import Conditions
 from apost.mesh.functions import degree_of, is_flux
@@ -37,18 +37,20 @@ def lower_bound(
         conditions = Conditions.zero(data, degree, degree)._replace(dirichlet=-mismatch)
         tau = closest_flux(data, degree, conditions, field - s)
         tau = repair(data, tau, Conditions.zero(data, 0, 0), solenoidal)
-        boundary = total(data.comm, mismatch * flux_moments(data, tau))
-        found.append(_component(terms, field - s, Field.of(tau), boundary))
+        boundary = pair_dirichlet(data, s, tau)
+        found.append(_component(terms, field - s, parts["potential"], Field.of(tau), boundary))
     if gradient > _MINOR * solenoidal:
         v = galerkin(data, degree + is_flux(primary), field)
-        found.append(_component(terms, field - t, -Field.of(v), pair_source(data, v, t)))
+        source = pair_source(data, v, t)
+        found.append(_component(terms, field - t, parts["flux"], -Field.of(v), source))
     noise = np.sqrt(total(data.comm, terms.round_off)) / 10
     return max(float(np.linalg.norm(found) - noise), 0.0)
 
 
-def _component(terms: Terms, residual: Field, test: Field, extra: float) -> float:
-    """((K^-1 residual, test) + extra) / |test|, erring downwards."""
-    data = terms.data
-    product = terms.checked("lower bound's", inner(data, residual, test, terms.floor))
-    size = norm(data, terms.distance("lower bound's", test))
-    return max(total(data.comm, product.values - product.change) + extra, 0) / size if size else 0.0
+def _component(terms: Terms, residual: Field, sizes: Array, test: Field, extra: Pairing) -> float:
+    """((K^-1 residual, test) + extra) / |test|, erring downwards; `sizes` are the residual's."""
+    data, lengths = terms.data, terms.distance(test)
+    floor = ACCURACY * sizes * lengths + terms.floor
+    product = terms.checked_energy(inner(data, test, residual, sizes * lengths, floor))
+    least = total(data.comm, product.values - product.error) + extra.value - extra.error
+    return max(least, 0) / length if (length := norm(data, lengths)) else 0.0

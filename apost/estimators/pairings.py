@@ -1,18 +1,28 @@
 """Pairings of what the reconstructions miss of the data with discrete test functions.
 
-The test functions are polynomials, so the settled moments of the data give these exactly.
+The test functions are polynomials, so the moments of the data give these, and their errors.
 Everything here is collective.
 """
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 from dolfinx import fem
 
 from apost.assembly.bases import flux_basis, potential_basis
 from apost.mesh.functions import degree_of
+from apost.mesh.reference import ReferenceCell
 from apost.parallel import Array, total
 from apost.problem import Data
+
+
+class Pairing(NamedTuple):
+    """An integral over the domain or its boundary, and a bound on its error."""
+
+    value: float
+    error: float
 
 
 def flux_moments(data: Data, flux: fem.Function) -> Array:
@@ -37,18 +47,35 @@ def dirichlet_mismatch(data: Data, potential: fem.Function, degree: int) -> Arra
     return data.dirichlet_moments(degree) - own * data.is_dirichlet[..., None]
 
 
-def pair_source(data: Data, v: fem.Function, flux: fem.Function | None = None) -> float:
+def pair_dirichlet(data: Data, s: fem.Function, flux: fem.Function) -> Pairing:
+    """<u_D - s, t . n> over the Dirichlet part, for the flux t."""
+    degree, outflow = degree_of(flux), flux_moments(data, flux)
+    value = total(data.comm, dirichlet_mismatch(data, s, degree) * outflow)
+    peaks = _peaks(data.cell.facet, degree, outflow)
+    return Pairing(value, total(data.comm, data.error("u_D") * peaks))
+
+
+def pair_source(data: Data, v: fem.Function, flux: fem.Function | None = None) -> Pairing:
     """(f, v), or with a flux t the whole of (f - div t, v) - <g_N - t . n, v>."""
     degree = degree_of(v)
     modes = _nodal(data, v) @ potential_basis(data.cell, degree).modes().T
+    source = data.source(degree)
+    error = total(data.comm, data.error("f") * _peaks(data.cell, degree, modes))
     if flux is None:
-        return total(data.comm, data.source(degree) * modes)
+        return Pairing(total(data.comm, source * modes), error)
     divergence = data.spaces.read(flux) @ flux_basis(data.cell, degree_of(flux)).divergence.T
-    inside = (data.source(degree) - _fit(divergence, modes)) * modes
+    inside = (source - _fit(divergence, modes)) * modes
     traces = potential_moments(data, v, degree)[data.is_neumann]
     outflow = _fit(flux_moments(data, flux)[data.is_neumann], traces)
     boundary = (data.neumann_moments(degree)[data.is_neumann] - outflow) * traces
-    return total(data.comm, inside) - total(data.comm, boundary)
+    peaks = _peaks(data.cell.facet, degree, traces)
+    error += total(data.comm, data.error("g_N")[data.is_neumann] * peaks)
+    return Pairing(total(data.comm, inside) - total(data.comm, boundary), error)
+
+
+def _peaks(shape: ReferenceCell, degree: int, modes: Array) -> Array:
+    """A bound on the magnitude of polynomials: each orthonormal one peaks in a vertex."""
+    return np.abs(modes) @ np.abs(shape.polynomials(degree, shape.vertices)).max(axis=0)
 
 
 def _fit(moments: Array, like: Array) -> Array:

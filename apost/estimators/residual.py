@@ -10,8 +10,7 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from apost.assembly.cells import flat
-from apost.assembly.energy import inverse
-from apost.assembly.integrals import integrate, norm
+from apost.assembly.integrals import norm, over_cells
 from apost.assembly.spaces import trace_space
 from apost.estimators.terms import Terms
 from apost.mesh.functions import degree_of
@@ -20,6 +19,7 @@ from apost.mesh.quadrature import sample_sides
 from apost.methods import Solution
 from apost.parallel import Array
 from apost.problem import Data
+from apost.problem.permeability import divisors, inverse
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ def residual_estimate(solution: Solution) -> ResidualEstimate:
         terms.floor / data.permeability.least,
         max(degree, degree_of(solution.potential)),
     )
-    darcy = integrate(data, ufl.dot(law, law), highest, floor, exact=True).values
+    darcy = over_cells(data, ufl.dot(law, law), highest, floor, over=divisors(data.K)).values
     parts = {
         "divergence": terms.divergence(solution.flux),
         "darcy": data.geometry.diameters * np.sqrt(darcy),

@@ -74,7 +74,7 @@ class Estimate:
     def reconstruction_bounds(self) -> ReconstructionNorms:
         """Guaranteed bounds on the errors of `flux` and `potential` themselves."""
         dirichlet = self._local["dirichlet"]
-        gap = self._terms.distance("potential", Field.of(self.flux) - self.potential)
+        gap = self._terms.distance(Field.of(self.flux) - self.potential)
         flux = np.hypot(gap + dirichlet, self._oscillation)
         potential = np.hypot(gap + self._oscillation, dirichlet)
         return self._norms(flux, potential)

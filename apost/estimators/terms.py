@@ -1,8 +1,6 @@
-"""The terms of the bound, on each cell. `docs/theory.md` states and proves it."""
+"""The terms of the bound, on each cell, in UFL. `docs/theory.md` states and proves it."""
 
 from __future__ import annotations
-
-from collections.abc import Sequence
 
 import numpy as np
 import ufl
@@ -10,18 +8,27 @@ from dolfinx import fem
 
 from apost.assembly.bases import flux_basis
 from apost.assembly.fields import Field
-from apost.assembly.integrals import AGREEMENT, inner, norm, round_off, source_misfit, upper_root
-from apost.mesh.functions import degree_of
-from apost.mesh.quadrature import (
-    FACET_RULES,
-    Settled,
-    sample_sides,
-    settle,
-    size,
-    stack,
+from apost.assembly.integrals import (
+    ACCURACY,
+    divergence,
+    norm,
+    over_cells,
+    round_off,
+    squared_norm,
+    upper_root,
 )
-from apost.parallel import Array, anywhere, total
+from apost.hybrid.traces import Conditions
+from apost.mesh.functions import degree_of
+from apost.mesh.quadrature import size
+from apost.parallel import Array, anywhere, largest, total
 from apost.problem import Data
+from apost.problem.data import CURE
+from apost.problem.proof.integration import Integrals, integrate
+from apost.reconstruction.flux.closest import closest_flux
+from apost.reconstruction.flux.repair import repair
+
+#: Below this share of the bound, or this share of the data, its errors are not worth a solve.
+_NEGLIGIBLE, _ROUND_OFF = 1e-4, 1e-9
 
 
 class Terms:
@@ -32,82 +39,105 @@ class Terms:
         potential: The reconstructed potential, whose size sets the round-off.
 
     Attributes:
-        floor: The squared energy, per cell, below which quadrature rules need not agree.
+        floor: The squared energy, per cell, below which the error of an integral does not matter.
     """
 
     def __init__(self, data: Data, potential: fem.Function) -> None:
-        self.data, self._doubts = data, list[str]()
+        self.data, self._reasons = data, dict[str, str]()
         self.floor = self.round_off = round_off(data, potential)
 
     @property
     def reasons(self) -> tuple[str, ...]:
-        """Why the terms so far may not give a guaranteed bound."""
-        return tuple(
-            dict.fromkeys([*self.data.topology.reasons, *self.data.doubts.values(), *self._doubts])
-        )
+        """Why the terms so far may not give a guaranteed bound: one reason for each datum."""
+        return (*self.data.topology.reasons, *(self._reasons | self.data.reasons).values())
 
-    def doubt(self, reason: str) -> None:
-        """Give up the guarantee."""
-        self._doubts.append(reason)
+    def doubt(self, subject: str, reason: str) -> None:
+        """Give up the guarantee, because of this datum or other subject."""
+        self._reasons.setdefault(subject, reason)
 
-    def checked(self, name: str, found: Settled) -> Settled:
-        """`found`, after noting whether it can be trusted."""
-        if not found.agreed:
-            self.doubt(f"two quadrature rules disagree on the {name} term: the data is too rough")
+    def checked(self, datum: str, found: Integrals) -> Integrals:
+        """`found`, after noting if this datum kept its error from being proven."""
+        if found.obstacle:
+            self.doubt(datum, f"{datum} {found.obstacle}: {CURE}")
         return found
 
-    def distance(self, name: str, field: Field) -> Array:
+    def checked_energy(self, found: Integrals) -> Integrals:
+        """The same for an integral that holds no datum but K."""
+        return self.checked("the cell's map" if self.data.permeability.constant else "K", found)
+
+    def distance(self, field: Field) -> Array:
         """The K^-1 norm of a field. Terms far smaller than it then need less accuracy."""
-        squares = self.checked(name, inner(self.data, field, field, self.floor))
+        squares = self.checked_energy(squared_norm(self.data, field, self.floor))
         mean = total(self.data.comm, squares.values) / total(self.data.comm, self.data.num_cells)
-        self.floor = np.maximum(self.floor, 1e-3 * AGREEMENT * mean)
+        self.floor = np.maximum(self.floor, 1e-3 * ACCURACY * mean)
         return upper_root(squares)
 
-    def divergence(self, flux: fem.Function) -> Array:
+    def divergence(self, t: fem.Function) -> Array:
         """The L2 norm of f - div t."""
         data = self.data
         floor = self.floor * data.permeability.least / data.geometry.poincare_constants() ** 2
-        return upper_root(self.checked("source", source_misfit(data, flux, floor)))
+        leading = degree_of(t) + 2 + data.cell.is_simplex
+        squares = over_cells(data, (data.f - divergence(data, t)) ** 2, leading, floor)
+        return upper_root(self.checked("f", squares))
 
-    def source(self, divergence: Array) -> Array:
-        """C_P / sqrt(c) |f - div t|, given the `divergence`."""
-        data = self.data
-        return self._proven(
-            divergence * data.geometry.poincare_constants() / np.sqrt(data.permeability.least)
-        )
+    def source(self, t: fem.Function) -> Array:
+        """C_T / sqrt(c) |f - div t|."""
+        weight = self.data.geometry.poincare_constants() / np.sqrt(self.data.permeability.least)
+        return self._proven(weight * self.divergence(t))
 
-    def neumann(self, flux: fem.Function) -> Array:
+    def neumann(self, t: fem.Function) -> Array:
         """The sum over the cell's Neumann sides of C_F / sqrt(c) |g_N - t . n|_F."""
         data, result = self.data, np.zeros(self.data.num_cells)
-        trace = flux_basis(data.cell, degree_of(flux)).trace
-        for sides, value in data.neumann:
-            cells, facets = np.nonzero(sides)
-            coefficients = data.spaces.read(flux, cells)
+        trace, n = flux_basis(data.cell, degree_of(t)).trace, ufl.FacetNormal(data.mesh)
+        for mask, g_N in data.neumann:
+            cells, facets = np.nonzero(mask)
+            coefficients = data.spaces.read(t, cells)
             leaks = size(np.matvec(trace[facets], coefficients)) > 1e-13 * size(coefficients)
-            no_flow = isinstance(value, fem.Constant) and not value.value
+            no_flow = isinstance(g_N, fem.Constant) and not g_N.value
             if no_flow and not anywhere(data.comm, leaks):
                 continue
-            misfit = (value - ufl.dot(flux, ufl.FacetNormal(data.mesh))) ** 2
-            result += np.bincount(cells, self._on_sides(misfit, cells, facets), len(result))
+            sides = data.sides(mask)
+            weight = data.geometry.trace_constants(cells, facets)
+            weight /= np.sqrt(data.permeability.least[cells])
+            squares = integrate(
+                sides,
+                (g_N - ufl.dot(t, n)) ** 2 * sides.measure,
+                degree_of(t) + 4,
+                rtol=ACCURACY,
+                floor=self.floor[cells] / weight**2,
+                divisors=[ufl.JacobianDeterminant(data.mesh)],
+            )
+            misfit = upper_root(self.checked("g_N", squares))
+            result += np.bincount(cells, weight * misfit, len(result))
         return self._proven(result)
 
-    def _on_sides(self, misfit: ufl.core.expr.Expr, cells: Array, facets: Array) -> Array:
-        data = self.data
-        factor = data.geometry.trace_constants(cells, facets) ** 2 / data.permeability.least[cells]
+    def unknown_means(self, bound: float) -> Array:
+        """What the errors in the integrals of f and g_N add to the source term.
 
-        def evaluate(rules: Sequence[int], rows: Array) -> Array:
-            points, weights = stack(data.cell.facet, rules)
-            found = sample_sides(data.mesh, misfit, points, (cells[rows], facets[rows]))
-            return factor[rows, None] * ((found.values * found.area) @ weights.T)
-
-        found = settle(
-            data.comm, evaluate, len(cells), FACET_RULES, rtol=AGREEMENT, floor=self.floor[cells]
-        )
-        return upper_root(self.checked("Neumann", found))
+        t balances the computed integrals. What the true ones differ by acts on |v| no more than
+        sources of the size of their errors do, and any flux that carries those away bounds that.
+        """
+        data, comm, volumes = self.data, self.data.comm, self.data.geometry.volumes
+        source, inflow = data.error("f"), data.error("g_N")
+        extent = total(comm, volumes) ** (1 / data.cell.dim)
+        lost, least = source + inflow.sum(axis=1), -largest(comm, -data.permeability.least)
+        rough = extent * lost / np.sqrt(volumes * least)  # as by Friedrichs' inequality
+        effect = norm(data, rough)
+        if effect <= _NEGLIGIBLE * bound + np.sqrt(total(comm, self.round_off)):
+            return rough
+        if data.floating:  # such sources have nowhere to go
+            given = total(comm, abs(data.source(0))) + total(comm, abs(data.neumann_moments(0)))
+            if total(comm, lost) > _ROUND_OFF * given:
+                self.doubt("f", f"with no Dirichlet part, f or g_N is too rough: {CURE}")
+            return rough
+        errors = Conditions(source[:, None], 0 * inflow[..., None], -inflow[..., None])
+        carrier = repair(data, closest_flux(data, 0, errors), errors, effect)
+        # On a cell that is not affine the carrier's divergence is not quite constant.
+        return self.distance(Field.of(carrier)) * (1 if data.geometry.affine else 2**data.cell.dim)
 
     def _proven(self, term: Array) -> Array:
         data = self.data
         unproven = 0.0 if data.geometry.affine else norm(data, term * data.geometry.unproven())
         if unproven**2 > total(data.comm, self.round_off):
-            self.doubt("some cells are curved or nearly tangled, so not known to be convex")
+            self.doubt("mesh", "some cells are curved or nearly tangled, so not known to be convex")
         return term

@@ -10,7 +10,6 @@ from dolfinx import fem
 from ufl import div, dot
 
 from apost.assembly.elements import enriched_raviart_thomas, function_space
-from apost.assembly.energy import inverse
 from apost.assembly.measures import Measures
 from apost.assembly.terms import read_forms
 from apost.hybrid.mixed import condense_mixed
@@ -18,6 +17,7 @@ from apost.hybrid.traces import Traces, solve_traces
 from apost.methods.method import MAX_DEGREE, Method
 from apost.methods.solution import Solution
 from apost.problem import Problem
+from apost.problem.permeability import inverse
 from apost.problem.problem import check_integer
 from apost.solvers.options import Options
 

@@ -1,8 +1,9 @@
-"""The data of a problem as arrays: moments of f, u_D and g_N, integrated until they settle."""
+"""The data of a problem as arrays: moments of f, u_D and g_N, with proven errors."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -10,38 +11,33 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
+from apost.mesh.entities import Entities
 from apost.mesh.functions import FunctionSpaces
 from apost.mesh.geometry import EPSILON, Geometry
-from apost.mesh.quadrature import (
-    FACET_RULES,
-    Settled,
-    is_cellwise_constant,
-    ladder,
-    sample,
-    sample_sides,
-    settle,
-    size,
-    stack,
-)
+from apost.mesh.quadrature import sample_sides, size
 from apost.mesh.topology import Topology
 from apost.parallel import Array, anywhere, largest, together, total
 from apost.problem.boundary import Part
+from apost.problem.derivatives import dropped_derivative
 from apost.problem.permeability import Permeability
-from apost.problem.probing import conditions, probe
+from apost.problem.proof.continuity import sliver
+from apost.problem.proof.integration import Integrals, integrate
+from apost.problem.proof.program import NoRule
 
-_CURE = "fit the mesh to it, or interpolate it"
+CURE = "fit the mesh to it, or interpolate it"
 
 
 class Data:
     """A snapshot of a problem's data. Creating it, and its methods, are collective.
 
     Moments are taken against `ReferenceCell.polynomials`, so the first is a plain integral (of f
-    and g_N) or a mean (of u_D).
+    and g_N) or a mean (of u_D). Those on sides have the shape (cells, facets, moments).
 
     Attributes:
+        all_cells: The owned cells, as `Entities`.
         is_dirichlet, is_neumann: Masks of sides; no flow counts as Neumann.
         floating: Whether there is no Dirichlet side on any rank.
-        doubts: Why the data sampled so far may not support a guarantee, by name.
+        reasons: Why the data integrated so far does not support a guarantee, by its name.
     """
 
     def __init__(
@@ -59,32 +55,22 @@ class Data:
         self.quadrature_degree = quadrature_degree
         self.cells = np.arange(self.num_cells, dtype=np.int32)
         self.geometry = Geometry(topology)
+        self.all_cells = Entities.of_cells(topology, self.geometry)
         self.spaces = FunctionSpaces(topology, self.geometry)
         self.is_dirichlet = topology.boundary & np.any([p.sides for p in dirichlet], axis=0)
         self.is_neumann = topology.boundary & ~self.is_dirichlet
         self.floating = not anywhere(self.comm, self.is_dirichlet)
-        self.doubts: dict[str, str] = {}
-        self._rtol = max(1e-10, 100 * self.geometry.noise)
-        self._moments: dict[str, tuple[int, Settled]] = {}
+        self._rtol = max(1e-11, 10 * self.geometry.noise)
+        self._moments: dict[str, tuple[int, Integrals]] = {}
 
-        self.suspect_K = self._probe("K", K, np.zeros(self.num_cells))
-        self.permeability = Permeability(K, topology, self.geometry, self.suspect_K)
-        self._doubt("K", self.permeability.agreed)
+        self.permeability = Permeability(K, self.all_cells)
+        self.reasons = {"K": self.permeability.reason} if self.permeability.reason else {}
         #: Whether the metric is constant in each cell, so that polynomial rules are exact.
         self.uniform = self.geometry.affine and self.permeability.constant
 
-    @cached_property
-    def suspect(self) -> Array:
-        """The cells in which K or f has a feature that a coarse rule misses."""
-        return self.suspect_K | self._probe("f", self.f, self._source_floor / self.geometry.volumes)
-
-    @cached_property
-    def _source_floor(self) -> Array:
-        """The round-off of the flux through each cell: an f that cancels to zero stays below it."""
-        potential = largest(self.comm, np.abs(self.dirichlet_moments(0)))
-        outflow = largest(self.comm, np.abs(self.neumann_moments(0)))
-        conductance = self.permeability.greatest * self.geometry.diameters ** (self.cell.dim - 2)
-        return 1e-14 * (conductance * potential + outflow)
+    def sides(self, mask: Array) -> Entities:
+        """The sides in a mask of shape (cells, facets)."""
+        return Entities.of_sides(self.topology, self.geometry, mask)
 
     def points_per_axis(self, needed: int) -> int:
         """`needed`, or more if the user's quadrature degree asks for more."""
@@ -98,31 +84,47 @@ class Data:
             moments[:, 0] -= self._imbalance() * self.geometry.volumes
         return moments
 
-    def moments(self, density: Expr, degree: int) -> Array:
-        """The moments of any scalar on each cell. Only those of f bear on the guarantee."""
-        if density is self.f:
-            return self.source(degree)
-        return self._source(degree, density).values
-
-    def side_moments(
-        self, density: Expr, sides: Array, degree: int, *, weighted: bool = True
-    ) -> Array:
-        """The moments of any scalar on a mask of sides: shape (cells, facets, moments).
-
-        Unless `weighted`, they are taken on the reference facet, without the area element.
-        """
-        found = self._on_part(Part(sides, density), degree, weighted)
-        return self._spread(found.values, sides, degree)
-
     def dirichlet_moments(self, degree: int) -> Array:
         """The L2 projection of u_D on each side's reference facet, zero off the Dirichlet part."""
-        found = self._cached("u_D", degree, lambda k: self._on_sides(self.dirichlet, k, False))
+        found = self._cached("u_D", degree, lambda k: self._on_parts("u_D", self.dirichlet, k))
         return self._spread(found.values, self.is_dirichlet, degree)
 
     def neumann_moments(self, degree: int) -> Array:
         """The moments of g_N on each side, zero off the Neumann part."""
-        found = self._cached("g_N", degree, lambda k: self._on_sides(self.neumann, k, True))
+        found = self._cached("g_N", degree, lambda k: self._on_parts("g_N", self.neumann, k))
         return self._spread(found.values, self.is_neumann, degree)
+
+    def error(self, name: str) -> Array:
+        """A bound on the error of the moments of "f" (per cell), "u_D" or "g_N" (per side).
+
+        Against a polynomial of a degree that was asked for, they err by at most this times its
+        largest magnitude.
+        """
+        error = self._moments[name][1].error
+        if name == "f":
+            return error
+        sides = self.is_dirichlet if name == "u_D" else self.is_neumann
+        return self._spread(error[:, None], sides, 0)[..., 0]
+
+    def moments(self, density: Expr, degree: int) -> Array:
+        """The moments of any scalar on each cell. Only those of f bear on the guarantee."""
+        if density == self.f:
+            return self.source(degree)
+        return self._integrate(self.all_cells, density * self.all_cells.measure, degree).values
+
+    def side_moments(
+        self, density: Expr, sides: Array, degree: int, *, weighted: bool = True
+    ) -> Array:
+        """The moments of any scalar on a mask of sides, and zero on the others.
+
+        Unless `weighted`, they are taken on the reference facet, without the area element.
+        """
+        for part in self.neumann if weighted else self.dirichlet:
+            if part.value == density and not anywhere(self.comm, sides & ~part.sides):
+                known = self.neumann_moments if weighted else self.dirichlet_moments
+                return known(degree) * sides[..., None]
+        found = self._on_part(Part(sides, density), degree, weighted)
+        return self._spread(found.values, sides, degree)
 
     def dirichlet_values(self, points: Array) -> tuple[Array, Array]:
         """u_D at points of the reference facet, on each Dirichlet side; and its round-off."""
@@ -151,101 +153,73 @@ class Data:
         result[sides] = values[:, : result.shape[2]]
         return result
 
-    def _cached(self, name: str, degree: int, compute: Callable[[int], Settled]) -> Settled:
+    def _cached(self, name: str, degree: int, compute: Callable[[int], Integrals]) -> Integrals:
         if self._moments.get(name, (-1,))[0] < degree:
-            found = compute(degree)
-            sides = {"u_D": self.is_dirichlet, "g_N": self.is_neumann}.get(name)
-            cells = self.cells if sides is None else np.nonzero(sides)[0]
-            self._check_finite(name, found.values, cells)
-            self._doubt(name, found.agreed)
-            self._moments[name] = degree, found
+            self._moments[name] = degree, compute(degree)
         return self._moments[name][1]
 
-    def _doubt(self, name: str, agreed: bool) -> None:
-        if not agreed:
-            self.doubts.setdefault(name, f"two quadrature rules disagree on {name}: {_CURE}")
-
-    def _doubt_jump(self, name: str, cells: Array) -> None:
-        places = self.comm.allgather([self.geometry.place(cell) for cell in cells[:1]])
-        if place := next(filter(None, places), None):
-            self.doubts[name] = f"a condition in {name} changes in the cell at {place[0]}: {_CURE}"
-
-    def _source(self, degree: int, f: Expr | None = None) -> Settled:
-        f = self.f if f is None else f
-        density = f * abs(ufl.JacobianDeterminant(self.mesh)) * self.cell.volume
-        floor = np.zeros(self.num_cells)
-
-        def evaluate(rules: Sequence[int], cells: Array) -> Array:
-            points, weights = stack(self.cell, rules)
-            table = weights[..., None] * self.cell.polynomials(degree, points)
-
-            def digest(values: Array) -> Array:
-                return np.column_stack([size(values), values @ np.hstack(list(table))])
-
-            found = sample(self.mesh, density, points, cells, digest)
-            floor[cells] = self._source_floor[cells] + 1e-14 * found[:, 0]  # moments may cancel
-            return found[:, 1:].reshape(len(cells), len(rules), table.shape[2])
-
-        rules = ladder(self.points_per_axis(max(degree + 2, 3)), self.cell.dim)
-        if is_cellwise_constant(f):
-            rules = rules[:1]
-        found = settle(
-            self.comm, evaluate, self.num_cells, rules,
-            rtol=self._rtol, floor=floor, suspect=self.suspect, slack=1e3,
-        )  # fmt: skip
-        return found._replace(change=found.change + floor)
-
-    def _on_sides(self, parts: list[Part], degree: int, weighted: bool) -> Settled:
-        union = self.is_neumann if weighted else self.is_dirichlet
-        values = np.zeros((union.sum(), self.cell.facet.dimension(degree)))
-        change, agreed = np.zeros(len(values)), True
-        for part in parts:
-            rows = part.sides[union]
-            if isinstance(part.value, fem.Constant) and not (weighted and part.value.value):
-                values[rows, 0] = part.value.value
-            else:
-                values[rows], change[rows], settled = self._on_part(part, degree, weighted)
-                agreed &= settled
-        return Settled(values, change, agreed)
-
-    def _on_part(self, part: Part, degree: int, weighted: bool) -> Settled:
-        facet, (cells, facets) = self.cell.facet, np.nonzero(part.sides)
-        floor = np.zeros(len(cells))
-
-        def evaluate(rules: Sequence[int], rows: Array) -> Array:
-            points, weights = stack(facet, rules)
-            found = sample_sides(self.mesh, part.value, points, (cells[rows], facets[rows]))
-            area = found.area if weighted else np.ones_like(found.area)
-            floor[rows] = 100 * self.geometry.noise * found.nearby * (area @ weights[0])
-            table = weights[..., None] * facet.polynomials(degree, points)
-            return np.tensordot(found.values * area, table, axes=(1, 1))
-
-        if conditions(part.value):
-            self._probe_sides("g_N" if weighted else "u_D", part)
-        return settle(
-            self.comm, evaluate, len(cells), FACET_RULES, rtol=self._rtol, floor=floor, slack=1e3
+    def _integrate(
+        self, entities: Entities, integrand: Expr, degree: int, floor: Array | float = 0.0
+    ) -> Integrals:
+        # Rules of simplices are cheap, and boundary facets are few.
+        n = degree // 2 + (4 + self.cell.is_simplex if entities is self.all_cells else 8)
+        return integrate(
+            entities,
+            integrand,
+            self.points_per_axis(n),
+            rtol=self._rtol,
+            floor=floor,
+            degree=degree,
         )
 
-    def _probe(self, name: str, expression: Expr, floor: Array) -> Array:
-        """The cells on which a dense rule sees more of the expression than a sparse one."""
+    def _vet(self, name: str, entities: Entities, datum: Expr, found: Integrals) -> None:
+        """Refuse a datum that is not finite, and note one whose moments are not proven."""
+        self._check_finite(name, found.values, entities.cells)
+        if found.obstacle:
+            self.reasons.setdefault(name, f"{name} {found.obstacle}: {CURE}")
+        elif name not in self._moments:
+            with suppress(NoRule):
+                if place := sliver(entities, datum):
+                    self.reasons[name] = f"{name} has a layer too thin to be integrated in {place}"
 
-        def sampler(e: Expr, points: Array, cells: Array, digest: Callable) -> Array:
-            points = self.cell.inside(points, self.geometry.margin)
-            return sample(self.mesh, e, points, cells, digest)
+    @cached_property
+    def _source_floor(self) -> Array:
+        """The round-off of the flux through each cell: an f that cancels to zero stays below it."""
+        potential = largest(self.comm, np.abs(self.dirichlet_moments(0)))
+        outflow = largest(self.comm, np.abs(self.neumann_moments(0)))
+        conductance = self.permeability.greatest * self.geometry.diameters ** (self.cell.dim - 2)
+        return 1e-14 * (conductance * potential + outflow)
 
-        hidden, cut = probe(self.cell, sampler, expression, self._rtol, floor)
-        self._doubt_jump(name, self.cells[cut])
-        return hidden
+    def _source(self, degree: int) -> Integrals:
+        cells = self.all_cells
+        if "f" not in self._moments and (reason := dropped_derivative(self.f, cells)):
+            self.reasons["f"] = reason
+        found = self._integrate(cells, self.f * cells.measure, degree, self._source_floor)
+        self._vet("f", cells, self.f, found)
+        return found
 
-    def _probe_sides(self, name: str, part: Part) -> None:
-        cells, facets = np.nonzero(part.sides)
+    def _on_parts(self, name: str, parts: list[Part], degree: int) -> Integrals:
+        union = self.is_neumann if name == "g_N" else self.is_dirichlet
+        values = np.zeros((union.sum(), self.cell.facet.dimension(degree)))
+        error = np.zeros(len(values))
+        for part in parts:
+            found, rows = self._on_part(part, degree, name == "g_N"), part.sides[union]
+            self._vet(name, self.sides(part.sides), part.value, found)
+            values[rows], error[rows] = found.values, found.error
+        return Integrals(values, error)
 
-        def sampler(e: Expr, points: Array, rows: Array, digest: Callable) -> Array:
-            sides = cells[rows], facets[rows]
-            return digest(sample_sides(self.mesh, e, points, sides, self.geometry.margin).values)
-
-        _, cut = probe(self.cell.facet, sampler, part.value, self._rtol, np.zeros(len(cells)))
-        self._doubt_jump(name, cells[cut])
+    def _on_part(self, part: Part, degree: int, weighted: bool) -> Integrals:
+        sides = self.sides(part.sides)
+        if isinstance(part.value, fem.Constant) and not (weighted and part.value.value):
+            values = np.zeros((len(sides), self.cell.facet.dimension(degree)))
+            values[:, 0] = part.value.value
+            return Integrals(values, np.zeros(len(sides)))
+        integrand = part.value * (sides.measure if weighted else 1)
+        # Data that vanishes on a side does so only up to the round-off of its values nearby.
+        pair = ufl.as_vector([part.value, sides.measure])
+        nearby, area = sides.sample(pair, sides.shape.centre[None], margin=0.5)[:, 0].T
+        floor = self.geometry.noise * np.nan_to_num(abs(nearby), posinf=0) * area**weighted
+        return self._integrate(sides, integrand, degree, floor)
 
     def _imbalance(self) -> float:
         """What f must lose, per unit volume, to match the boundary flux: round-off, or an error."""
@@ -253,9 +227,9 @@ class Data:
         source, outflow = self._moments["f"][1], self._moments["g_N"][1]
         produced, lost = (total(self.comm, x.values[:, 0]) for x in (source, outflow))
         scale = sum(total(self.comm, size(x.values)) for x in (source, outflow))
-        unsure = sum(total(self.comm, x.change) for x in (source, outflow))
-        unsure += self._rtol * scale
-        if abs(produced - lost) > 10 * unsure:
+        unsure = sum(total(self.comm, x.error) for x in (source, outflow))
+        unsure += max(1e-10, 10 * self._rtol) * scale + total(self.comm, self._source_floor)
+        if abs(produced - lost) > 10 * unsure and not self.reasons.keys() & {"f", "g_N"}:
             raise ValueError(
                 f"With no Dirichlet part the sources must match the boundary flux, but f gives "
                 f"{produced:.9g} and the outflow is {lost:.9g}: an imbalance of "

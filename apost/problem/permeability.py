@@ -2,18 +2,58 @@
 
 from __future__ import annotations
 
-from functools import partial
-
 import numpy as np
+import ufl
+from ufl import classes
 from ufl.core.expr import Expr
 
-from apost.mesh.geometry import Geometry
-from apost.mesh.quadrature import in_turn, is_cellwise_constant, ladder, sample, settle
-from apost.mesh.topology import Topology
+from apost.mesh.entities import Entities
+from apost.mesh.quadrature import is_cellwise_constant
 from apost.parallel import Array, anywhere, together
+from apost.problem.proof.continuity import sliver
+from apost.problem.proof.eigenvalues import least_eigenvalue
+from apost.problem.proof.program import NoRule
 
-#: Where K varies, two lattices must agree to this share on the least eigenvalue and its mean.
-_AGREEMENT = 0.02
+#: A least eigenvalue below this share of that at the cell's centre may be a zero.
+_VANISHING = 1e-12
+
+
+def factors(K: Expr) -> tuple[Expr, Expr | None]:
+    """K as a scalar that varies in cells, times a matrix. For a scalar K the matrix is None."""
+    if not K.ufl_shape:
+        return K, None
+    scalar, matrix = _peel(K)
+    return ufl.as_ufl(scalar), matrix
+
+
+def _peel(node: Expr) -> tuple[Expr | int, Expr]:
+    def is_factor(operand: Expr) -> bool:
+        return not (operand.ufl_free_indices or is_cellwise_constant(operand))
+
+    operands = node.ufl_operands
+    if isinstance(node, classes.ComponentTensor | classes.Indexed):
+        scalar, rest = _peel(operands[0])
+        return scalar, node if rest is operands[0] else type(node)(rest, operands[1])
+    if isinstance(node, classes.Division) and is_factor(operands[1]):
+        scalar, rest = _peel(operands[0])
+        return scalar / operands[1], rest
+    if isinstance(node, classes.Product) and node.ufl_free_indices:
+        a, b = sorted(operands, key=lambda operand: len(operand.ufl_free_indices))
+        scalar, rest = _peel(b)
+        return (a * scalar, rest) if is_factor(a) else (scalar, classes.Product(a, rest))
+    return 1, node
+
+
+def inverse(K: Expr) -> Expr:
+    """The inverse of a scalar or a matrix. It divides by the `divisors` alone."""
+    scalar, matrix = factors(K)
+    return 1 / scalar if matrix is None else ufl.inv(matrix) / scalar
+
+
+def divisors(K: Expr) -> list[Expr]:
+    """The scalars by which `inverse` divides."""
+    scalar, matrix = factors(K)
+    return [scalar] if matrix is None else [scalar, ufl.det(matrix)]
 
 
 class Permeability:
@@ -21,61 +61,83 @@ class Permeability:
 
     Attributes:
         least: A lower bound for the least eigenvalue.
-        greatest: The greatest eigenvalue.
+        greatest: The greatest eigenvalue at the centre.
         constant: Whether K is constant in every cell of every rank.
-        agreed: Whether finer and finer samples agreed on `least`.
+        reason: None if `least` is proven, and else why it is not.
     """
 
-    def __init__(self, K: Expr, topology: Topology, geometry: Geometry, suspect: Array) -> None:
-        cell, comm, count = topology.cell, topology.comm, topology.num_cells
-        self.greatest = np.zeros(count)
-        least, varies = np.full(count, np.inf), np.zeros(count, bool)
-        suspect = suspect.copy()
+    def __init__(self, K: Expr, cells: Entities) -> None:
+        self._cells = cells
+        self.least, self.greatest = self._at_centres(K)
+        self.constant, self.reason = is_cellwise_constant(K), None
+        if not self.constant:
+            try:
+                self._prove(K)
+            except NoRule as name:
+                self.reason = f"K holds {name}, for which no proof is known"
 
-        def evaluate(n: int, cells: Array) -> Array:
-            points, weights = cell.closed_rule(n) if n > 1 else (cell.centre[None], np.ones(1))
-            points, digest = cell.inside(points, geometry.margin), partial(_eigenvalues, weights)
-            low, mean, high, spread = sample(topology.mesh, K, points, cells, digest).T
-            with together(comm):
-                if not np.all(low > 0):
-                    first = np.argmin(low > 0)
-                    raise ValueError(
-                        _complaint(low[first], high[first], geometry.place(cells[first]))
-                    )
-            least[cells] = np.minimum(least[cells], low)
-            self.greatest[cells] = high
-            varies[cells] |= spread > 0
-            suspect[cells] |= mean > 1.1 * low
-            return np.log(np.column_stack([low, mean]))
+    def _at_centres(self, K: Expr) -> tuple[Array, Array]:
+        cells = self._cells
+        low, high = cells.sample(K, cells.cell.centre[None], lambda K: _eigenvalues(K[:, 0])).T
+        self._refuse(~(low > 0), low, high)
+        return low, high
 
-        rules = [1] if is_cellwise_constant(K) else ladder(4, cell.dim)
-        found = settle(
-            comm, in_turn(evaluate), count, rules, rtol=0, floor=_AGREEMENT, suspect=suspect
-        )
-        self.least = least * np.exp(-2 * found.change - 2 * _AGREEMENT * varies)
-        self.constant = not anywhere(comm, varies)
-        self.agreed = not anywhere(comm, found.change > 10 * _AGREEMENT)
+    def _refuse(self, bad: Array, low: Array, high: Array) -> None:
+        with together(self._cells.comm):
+            if bad.any():
+                cell = int(bad.argmax())
+                place = self._cells.geometry.place(cell)
+                raise ValueError(_complaint(low[cell], high[cell], place))
+
+    def _prove(self, K: Expr) -> None:
+        cells, (scalar, matrix) = self._cells, factors(K)
+        found = [
+            least_eigenvalue(cells, factor) for factor in (scalar, matrix) if factor is not None
+        ]
+        self.constant = not anywhere(cells.comm, [~factor.constant for factor in found])
+        attained = np.prod([factor.attained for factor in found], axis=0)
+        self._refuse(attained < -_VANISHING * self.greatest, attained, self.greatest)
+        proven = np.prod([factor.proven.clip(min=0) for factor in found], axis=0)
+        if anywhere(cells.comm, unproven := ~(proven > 0)):
+            vanishes = unproven & (attained <= _VANISHING * self.least)
+            self.reason = (
+                f"K vanishes in {cells.worst_place(1 * vanishes)}, and the bound needs it positive"
+                if anywhere(cells.comm, vanishes)
+                else f"K is not proven positive in {cells.worst_place(1 * unproven)}"
+            )
+        elif matrix is not None and (place := _asymmetry(cells, matrix)):
+            raise ValueError(
+                f"K is not symmetric positive definite in {place}: it is not symmetric."
+            )
+        elif place := sliver(cells, K) or sliver(cells, inverse(K)):
+            self.reason = f"K has a layer too thin to be integrated in {place}"
+        self.least = np.where(unproven | self.constant, self.least, proven)
 
 
-def _eigenvalues(weights: Array, values: Array) -> Array:
-    """Per cell: the least eigenvalue, its harmonic mean, the greatest one, and how much K varies.
+def _asymmetry(cells: Entities, matrix: Expr) -> str | None:
+    """A place where the matrix is not symmetric, if there is one."""
+    if is_cellwise_constant(matrix):
+        return None
+    squares = ufl.as_vector([ufl.inner(m, m) for m in (ufl.skew(matrix), matrix)])
+    points, _ = cells.cell.rule(3)
+    skew, size = cells.sample(squares, points, lambda values: values.max(axis=1)).T
+    bad = skew > 1e-24 * size
+    return cells.worst_place(1 * bad) if anywhere(cells.comm, bad) else None
 
-    The least is NaN where K is not symmetric; both are where it is not finite.
+
+def _eigenvalues(values: Array) -> Array:
+    """The least and the greatest eigenvalue of each scalar or matrix, in two columns.
+
+    The least is NaN where it is not symmetric; both are where it is not finite.
     """
-    axes = tuple(range(1, values.ndim))
-    finite = np.isfinite(values).all(axis=axes)
-    values[~finite] = 0
-    spread = np.abs(values - values[:, :1]).max(axis=axes)
-    if not spread.any():
-        values = values[:, :1]
-    eigenvalues = values[..., None] if values.ndim == 2 else np.linalg.eigvalsh(values)
-    low, high = eigenvalues.min(axis=(1, 2)), eigenvalues.max(axis=(1, 2))
-    with np.errstate(all="ignore"):
-        mean = 1 / (weights / eigenvalues[..., 0]).sum(axis=1)
-    if values.ndim > 2:
-        low[np.abs(values - values.mT).max(axis=axes) > 1e-12 * np.abs(high)] = np.nan
+    matrices = values.reshape(len(values), *(values.shape[1:] or (1, 1)))
+    finite = np.isfinite(matrices).all(axis=(1, 2))
+    matrices = np.where(finite[:, None, None], matrices, 0)
+    eigenvalues = matrices[:, 0] if values.ndim == 1 else np.linalg.eigvalsh(matrices)
+    low, high = eigenvalues[:, 0].copy(), eigenvalues[:, -1].copy()
+    low[np.abs(matrices - matrices.mT).max(axis=(1, 2)) > 1e-12 * np.abs(high)] = np.nan
     low[~finite] = high[~finite] = np.nan
-    return np.column_stack([low, mean, high, spread])
+    return np.column_stack([low, high])
 
 
 def _complaint(low: float, high: float, place: str) -> str:

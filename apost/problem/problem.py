@@ -24,6 +24,7 @@ from apost.mesh.transfer import MeshTransfer
 from apost.parallel import Array, Numbering, anywhere, components, largest, together
 from apost.problem.boundary import Boundary, Part, Where, describe
 from apost.problem.data import Data
+from apost.problem.derivatives import vanished_derivative
 
 _CELLS = ("triangle", "quadrilateral", "tetrahedron", "hexahedron")
 
@@ -69,6 +70,7 @@ class Problem:
         self.mesh = mesh
         self.K = as_expression(mesh, K, "K", (), (dim, dim))
         self.f = as_expression(mesh, f, "f", ())
+        self._f_vanished = isinstance(f, ufl.classes.Zero)
         self.dirichlet = _conditions(mesh, dirichlet, "dirichlet")
         self.neumann = _conditions(mesh, neumann, "neumann")
         self.facet_tags = _check_tags(mesh, facet_tags, dim - 1, "facet_tags")
@@ -157,6 +159,8 @@ class Problem:
                     digest.update(terminal.value.tobytes())
         if anywhere(self.mesh.comm, digest.digest() != self._fingerprint):
             self._data = Data(self.topology, self.K, self.f, *self._parts, self.quadrature_degree)
+            if self._f_vanished and (reason := vanished_derivative(self.K)):
+                self._data.reasons["f"] = reason
             self._fingerprint = digest.digest()
         return self._data
 

@@ -12,7 +12,7 @@ from support import box, general, integral
 
 import apost
 from apost import cases
-from apost.assembly.energy import inverse
+from apost.problem.permeability import inverse
 
 
 @pytest.mark.parametrize("spoil", [0.0, 0.05])

@@ -1,0 +1,93 @@
+"""Checking that the Dirichlet data is continuous. If it is not, no solution has finite energy."""
+
+from __future__ import annotations
+
+import numpy as np
+from dolfinx import fem
+
+from apost.estimators.terms import Terms
+from apost.mesh.entities import Entities
+from apost.parallel import Array, anywhere, largest
+from apost.problem import Data
+from apost.problem.proof.boxes import Boxes
+from apost.problem.proof.continuity import jump_inside
+from apost.problem.proof.evaluation import Evaluator
+from apost.problem.proof.integration import integrate
+from apost.problem.proof.program import NoRule
+
+#: The two values of u_D on an edge are compared through their moments up to this degree.
+_MOMENTS = 4
+HANGING = "hanging facets of hexahedra meet Dirichlet data that the potential does not match"
+
+
+def check_continuity(terms: Terms, s: fem.Function) -> float:
+    """Give up the guarantee unless u_D is continuous, and equal to s at vertices. Collective.
+
+    Returns:
+        The difference between two values of u_D that round-off explains.
+    """
+    data = terms.data
+    samples, noise = data.dirichlet_values(data.cell.facet.rule(7)[0])
+    scale = max(largest(data.comm, np.abs(values)) for values in (samples, s.x.array))
+    tolerance = 1e-12 * scale + 1e3 * largest(data.comm, noise)
+    try:
+        place = _in_facets(data, s, tolerance, scale)
+        if data.cell.dim == 3 and not all(
+            isinstance(p.value, fem.Constant) for p in data.dirichlet
+        ):
+            place = place or _on_edges(data, tolerance + data.geometry.margin * scale)
+    except NoRule as name:
+        terms.doubt("u_D", f"u_D holds {name}, for which no proof is known")
+        return tolerance
+    if place and data.topology.lines is not None:
+        terms.doubt("continuity", f"the Dirichlet data jumps in {place}, or {HANGING}")
+    elif place:
+        terms.doubt(
+            "continuity", f"the Dirichlet data jumps in {place}, so no solution has finite energy"
+        )
+    return tolerance
+
+
+def _in_facets(data: Data, s: fem.Function, tolerance: float, scale: float) -> str | None:
+    """A place where u_D jumps inside a facet, or where its limit at a vertex is not that of s."""
+    for mask, u_D in data.dirichlet:
+        sides = data.sides(mask)
+        mismatch = Evaluator(sides, u_D - s)
+        whole = Boxes.whole(np.arange(len(sides)), sides.shape.dim)
+        limits = np.abs(mismatch.values(whole, np.array([0.0, 1.0])))
+        gap = np.fmax.reduce(limits, axis=tuple(range(limits.ndim - 1)))
+        # A condition may switch anywhere in the margin around a vertex.
+        allowed = tolerance + bool(mismatch.conditions) * data.geometry.margin * scale
+        if anywhere(data.comm, gap > allowed):
+            return sides.worst_place(gap)
+        if place := jump_inside(sides, u_D):
+            return place
+    return None
+
+
+def _on_edges(data: Data, tolerance: float) -> str | None:
+    """A place where two Dirichlet facets give different values to the edge between them."""
+    ends = data.topology.entities(0).indices[:, data.cell.entities[1]]
+    low, high = (np.full((*ends.shape[:2], _MOMENTS + 1), end) for end in (np.inf, -np.inf))
+    for mask, u_D in data.dirichlet:
+        edges, edge = edges_of(data, mask)
+        found = integrate(edges, u_D, 8, rtol=1e-12, floor=tolerance / 100, degree=_MOMENTS)
+        first, second = ends[edges.cells, edge].T
+        moments = found.values * np.where(first > second, -1, 1)[:, None] ** np.arange(_MOMENTS + 1)
+        np.minimum.at(low, (edges.cells, edge), moments)
+        np.maximum.at(high, (edges.cells, edge), moments)
+    numbers = data.topology.entities(1)
+    with np.errstate(over="ignore"):
+        gap = numbers.combine(high, np.maximum) - numbers.combine(low, np.minimum)
+    gap = gap.max(axis=(1, 2), initial=0)
+    return data.all_cells.worst_place(gap) if anywhere(data.comm, gap > tolerance) else None
+
+
+def edges_of(data: Data, sides: Array) -> tuple[Entities, Array]:
+    """The edges of each side in a mask, with limits from that side; and their local numbers."""
+    cell = data.cell
+    facet, edge = np.nonzero(cell.contains(2, 1))
+    cells, kinds = np.nonzero(sides[:, facet])
+    inside = cell.vertices[cell.facets[facet]].mean(axis=1)
+    edges = Entities(data.topology, data.geometry, cell.entities[1][edge], cells, kinds, inside)
+    return edges, edge[kinds]

@@ -1,0 +1,107 @@
+"""Boxes: the pieces into which cells and facets are cut where the data is rough."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cache
+
+from mpi4py import MPI
+
+import numpy as np
+
+from apost.parallel import Array, total
+
+#: The work on one expression is capped at this many boxes, and four for each rough entity.
+MAX_BOXES = 30_000
+#: No box is cut that is this narrow, so that its corners stay exact.
+FINEST = 2.0**-48
+#: While a round would make fewer boxes than this, it cuts each into more than halves.
+_ROUND = 300
+
+
+@dataclass(frozen=True)
+class Boxes:
+    """Boxes in the unit cube, each of which is mapped into one of some `Entities`.
+
+    Attributes:
+        rows: The entity of each box.
+        low, high: Its corners. Shape (axes, boxes).
+    """
+
+    rows: Array
+    low: Array
+    high: Array
+
+    @staticmethod
+    def whole(rows: Array, dim: int) -> Boxes:
+        """One box for each of these entities."""
+        return Boxes(rows, np.zeros((dim, len(rows))), np.ones((dim, len(rows))))
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, chosen: Array | slice) -> Boxes:
+        return Boxes(self.rows[chosen], self.low[:, chosen], self.high[:, chosen])
+
+    def __add__(self, other: Boxes) -> Boxes:
+        return Boxes(
+            np.concatenate([self.rows, other.rows]),
+            np.hstack([self.low, other.low]),
+            np.hstack([self.high, other.high]),
+        )
+
+    @property
+    def widths(self) -> Array:
+        """Shape (axes, boxes)."""
+        return self.high - self.low
+
+    def rule(self, n: int, collapsed: bool) -> tuple[Array, Array]:
+        """Gauss points in the unit cube, and weights: both of shape (axes, n, boxes).
+
+        The products of a box's weights sum to its share of the entity, which may be `collapsed`.
+        """
+        t, weights = gauss(n)
+        points = self.low[:, None] + self.widths[:, None] * t[:, None]
+        weights = self.widths[:, None] * weights[:, None]
+        if collapsed:
+            axis = np.arange(len(points))[:, None, None]
+            weights = weights * (axis + 1) * (1 - points) ** axis
+        return points, weights
+
+    def cut(self, axes: Array, pieces: int = 2) -> Boxes:
+        """Cut each box into equal pieces along its marked `axes`, a mask of shape (axes, boxes)."""
+        counts = np.where(axes, pieces, 1)
+        sizes = counts.prod(axis=0)
+        parent = np.repeat(np.arange(len(self)), sizes)
+        number = np.arange(len(parent)) - (np.cumsum(sizes) - sizes)[parent]
+        strides = (np.cumprod(counts, axis=0) // counts)[:, parent]
+        widths = (self.widths / counts)[:, parent]
+        low = self.low[:, parent] + widths * (number // strides % counts[:, parent])
+        return Boxes(self.rows[parent], low, low + widths)
+
+
+class Budget:
+    """Cuts boxes until the cap on their number, over all ranks, is reached. Collective.
+
+    Args:
+        comm: The communicator.
+        count: How many boxes this rank starts with.
+    """
+
+    def __init__(self, comm: MPI.Comm, count: int) -> None:
+        self._comm, self._left = comm, MAX_BOXES + 4 * total(comm, count)
+
+    def cut(self, boxes: Boxes, axes: Array) -> Boxes | None:
+        """The pieces of these boxes; None if no rank has any, or they would be too many."""
+        cuts = self._comm.allreduce(np.bincount(axes.sum(axis=0), minlength=len(axes) + 1))
+        count = {pieces: cuts @ pieces ** np.arange(len(cuts)) for pieces in (2, 4, 8, 16)}
+        pieces = max(p for p in count if p == 2 or count[p] <= _ROUND)
+        self._left -= count[pieces]
+        return boxes.cut(axes, pieces) if cuts.any() and self._left >= 0 else None
+
+
+@cache
+def gauss(n: int) -> tuple[Array, Array]:
+    """The Gauss points and weights of [0, 1]."""
+    t, weights = np.polynomial.legendre.leggauss(n)
+    return (t + 1) / 2, weights / 2
