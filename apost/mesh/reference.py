@@ -72,12 +72,6 @@ class ReferenceCell:
                 points[:, :i] *= 1 - points[:, i : i + 1]
         return points
 
-    def closed_rule(self, n: int) -> tuple[Array, Array]:
-        """The `lattice` of `n` Gauss-Lobatto points, and the weights of a mean over that grid."""
-        axis = lobatto(n)
-        weights = np.polynomial.Legendre.basis(n - 1)(2 * axis - 1) ** -2 / (n * (n - 1))
-        return self.lattice(axis), reduce(np.kron, [weights] * self.dim)
-
     def dimension(self, degree: int) -> int:
         """The dimension of P (on a simplex) or Q of this degree."""
         return basix.polynomials.dim(basix.PolynomialType.legendre, self.type, degree)
@@ -149,12 +143,3 @@ def lobatto(n: int) -> Array:
     return np.sort(
         basix.create_lattice(basix.CellType.interval, n - 1, basix.LatticeType.gll, True)[:, 0]
     )
-
-
-def interpolation(nodes: Array, points: Array) -> Array:
-    """The Lagrange basis of `nodes` in [0, 1], then its derivative: shape (2, points, nodes)."""
-    legendre = np.polynomial.legendre
-    degree = len(nodes) - 1
-    basis = np.linalg.inv(legendre.legvander(2 * nodes - 1, degree))
-    tables = (basis, legendre.legder(basis, scl=2))
-    return np.stack([legendre.legval(2 * points - 1, table).T for table in tables])

@@ -107,9 +107,21 @@ class Leaves:
         dofs = function.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list[cells]]
         dofs = dofs.reshape(len(cells), element.dim).astype(float, copy=False)
         if space.element.needs_dof_transformations and len(cells):
-            orientation = mesh.topology.get_cell_permutation_info()[cells]
-            space.element.Tt_apply(dofs.reshape(-1), orientation, 1)
+            _to_reference_basis(space, dofs, mesh.topology.get_cell_permutation_info()[cells])
         return element, np.ascontiguousarray(dofs.T)
+
+
+def _to_reference_basis(space: fem.FunctionSpace, dofs: Array, orientation: Array) -> None:
+    """Undo DOLFINx's transformations of the dofs (cells, dofs), in place."""
+    element = space.ufl_element()
+    if element.is_mixed:
+        ends = np.cumsum([sub.dim for sub in element.sub_elements])
+        for i, part in enumerate(np.split(dofs, ends[:-1], axis=1)):
+            _to_reference_basis(space.sub(i), part, orientation)
+    elif space.element.needs_dof_transformations:
+        flat = dofs.flatten()
+        space.element.Tt_apply(flat, orientation, element.block_size)
+        dofs[:] = flat.reshape(dofs.shape)
 
 
 @cache
