@@ -92,7 +92,7 @@ class Entities:
 
     def constant(self, table: Array) -> fem.Constant:
         """A Constant that has the value ``table[kind]`` on the entities of each kind."""
-        constant = fem.Constant(self.mesh, np.array(table[0], float))
+        constant = fem.Constant(self.mesh, np.array(table[0], float, order="C"))
         self.tables[constant] = table
         return constant
 

@@ -11,6 +11,7 @@ from math import prod
 from typing import NamedTuple
 
 import numpy as np
+from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
 from apost.mesh.entities import Entities
@@ -26,6 +27,8 @@ from apost.problem.proof.remainders import Remainders
 _MORE_POINTS = np.array([0, 1, 2, 3, 5, 8])
 #: On fewer entities than this, the overhead of Python and of compiling counts most.
 _MANY = 500
+#: Past this many points times dofs, FFCx takes long to compile, and boxes are as quick to run.
+_MAX_TABLES = 25_000
 #: A result is given up if its proven error exceeds this share of it.
 _USELESS = 0.05
 #: Each round cuts the boxes whose error is at least this share of the largest.
@@ -88,6 +91,12 @@ def integrate(
     )
 
 
+def _compiles_quickly(entities: Entities, integrand: Expr, n: int) -> bool:
+    points = len(entities.shape.rule(n)[1]) * len(entities.corners)
+    dofs = sum(u.ufl_element().dim for u in extract_coefficients(integrand))
+    return points * dofs <= _MAX_TABLES
+
+
 def _whole_rule(
     entities: Entities, integrand: Expr, n: int, degree: int, rows: Array | slice = slice(None)
 ) -> tuple[Array, Array]:
@@ -146,7 +155,8 @@ class _Integration:
         if evaluator.program.vanishes:  # which FFCx does not compile
             return values, error, None
         # On a facet a condition may be a tie, which DOLFINx would leave to round-off.
-        if entities.shape is entities.cell or not evaluator.conditions:
+        ties = entities.shape is not entities.cell and bool(evaluator.conditions)
+        if not ties and _compiles_quickly(entities, integrand, n):
             values, size = _whole_rule(entities, integrand, n, self._degree)
             if exact:
                 return values, error, None
@@ -190,8 +200,8 @@ class _Integration:
         errors, proven = errors_of(self._rules, REACHES[1:])
         error[rows], left = errors[0], ~proven[0]
         counts = comm.allreduce((proven & left).sum(axis=1))
-        if counts.max() > _MANY:  # then another compiled rule is quicker than boxes
-            finer = np.argmax(counts >= 0.95 * counts.max())
+        finer = np.argmax(counts >= 0.95 * counts.max())
+        if counts.max() > _MANY and _compiles_quickly(entities, integrand, self._rules[finer]):
             chosen = rows[proven[finer] & left]
             found = _whole_rule(entities, integrand, self._rules[finer], self._degree, chosen)
             (values[chosen], size[chosen]), error[chosen] = (
