@@ -88,8 +88,11 @@ class _Lifting:
         )
         conductance = np.einsum("cii->c", self._metric[self._row[entities.cells]])
         noise = (EPSILON + terms.data.geometry.noise) * largest(entities.comm, abs(self._s.x.array))
-        floor = terms.floor[entities.cells] / conductance + noise**2
-        found = integrate(entities, products, degree_of(self._s) + 4, rtol=ACCURACY, floor=floor)
+        floor = terms.floor[entities.cells] / (100 * conductance) + noise**2
+        # The slopes depend on the order of a cell's vertices, so their errors must not show.
+        found = integrate(
+            entities, products, degree_of(self._s) + 4, rtol=ACCURACY / 100, floor=floor
+        )
         terms.checked("u_D", found)
         gram, error = np.zeros((2, len(entities), len(slopes), len(slopes)))
         for matrix, entries in ((gram, found.values), (error, found.error)):
