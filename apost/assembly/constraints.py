@@ -10,7 +10,7 @@ from scipy.sparse import coo_array, csr_array
 
 from apost.assembly.bases import potential_basis
 from apost.mesh.functions import element
-from apost.mesh.reference import ReferenceCell
+from apost.mesh.reference import ReferenceCell, tabulate
 from apost.mesh.topology import Topology
 from apost.parallel import Array, Numbering, Route, anywhere, largest, sparse_product
 
@@ -95,7 +95,7 @@ def _interpolation(entity: ReferenceCell, degree: int, corners: Array) -> Array:
     """From the nodal values on an edge or a facet to those on its parts with these corners."""
     lagrange = element("Lagrange", entity.name, degree).basix_element
     points = (entity.hats(lagrange.points)[0] @ corners).reshape(-1, entity.dim)
-    return lagrange.tabulate(0, points).reshape(len(corners), lagrange.dim, lagrange.dim)
+    return tabulate(lagrange, 0, points).reshape(len(corners), lagrange.dim, lagrange.dim)
 
 
 def _equations(topology: Topology, nodes: Numbering, degree: int) -> tuple[Array, Array, Array]:

@@ -82,6 +82,8 @@ class ReferenceCell:
         The first is the constant one, and those of a lower degree are a prefix.
         """
         flat = np.ascontiguousarray(points.reshape(-1, self.dim))
+        if not len(flat):  # a Basix that checks its bounds aborts when it is given no points
+            return np.empty((*points.shape[:-1], self.dimension(degree)))
         table = basix.tabulate_polynomials(basix.PolynomialType.legendre, self.type, degree, flat)
         if not self.is_simplex:
             degrees = reduce(np.maximum.outer, [np.arange(degree + 1)] * self.dim)
@@ -91,7 +93,7 @@ class ReferenceCell:
     def hats(self, points: Array) -> Array:
         """The vertex functions, then their derivatives: shape (1 + dim, points, vertices)."""
         element = basix.create_element(basix.ElementFamily.P, self.type, 1)
-        return element.tabulate(1, np.ascontiguousarray(points))[..., 0]
+        return tabulate(element, 1, points)[..., 0]
 
     def map(self, vertices: Array, points: Array) -> Array:
         """Reference points (cells, n, dim) in the straight cells with these vertices."""
@@ -127,6 +129,12 @@ class ReferenceCell:
 def reference_cell(name: str) -> ReferenceCell:
     """The reference cell of this name."""
     return ReferenceCell(name)
+
+
+def tabulate(element: basix.finite_element.FiniteElement, order: int, points: Array) -> Array:
+    """`element.tabulate` for points that depend on the rank, which may have none."""
+    given = points if len(points) else np.zeros((1, points.shape[1]))
+    return element.tabulate(order, np.ascontiguousarray(given))[:, : len(points)]
 
 
 def det(a: Array) -> Array:
