@@ -9,9 +9,13 @@ mesh data are collective and draw on the first rank, whose figure `save` writes:
     apost.plot.save(figure, "solution.png")
 """
 
-from apost.plot.fields import field, indicators
+from apost.plot.fields import common_limits, field, indicators
 from apost.plot.figures import save, subplots
 from apost.plot.lines import mesh, skeleton
 from apost.plot.summaries import convergence, overview
+from apost.plot.surfaces import surface
 
-__all__ = ["convergence", "field", "indicators", "mesh", "overview", "save", "skeleton", "subplots"]
+__all__ = [
+    "common_limits", "convergence", "field", "indicators", "mesh", "overview", "save", "skeleton",
+    "subplots", "surface",
+]  # fmt: skip

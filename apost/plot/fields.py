@@ -52,11 +52,7 @@ def field(
         depth: Whether the last axis points down.
     """
     view = View(mesh_of(value), plane, exaggeration, depth)
-    if len(value.ufl_shape) > 1:
-        raise ValueError(
-            f"Cannot draw a field of shape {value.ufl_shape}. Choose a component, such as K[0, 0]."
-        )
-    shapes, ax = view.triangles(value), axes_or_new(ax, view.comm)
+    (shapes, values), ax = sample(view, value), axes_or_new(ax, view.comm)
     if title is None and isinstance(value, fem.Function) and value.name != "f":
         title = value.name.replace("_", " ").replace("$", r"\$")
     with together(view.comm):
@@ -64,9 +60,7 @@ def field(
         if title is not None:
             ax.set_title(title)
         if len(shapes):
-            components = shapes[..., 3:]
-            values = np.linalg.norm(components, axis=2) if value.ufl_shape else components[..., 0]
-            low, high = _range(values[np.isfinite(values)], log, limits, robust)
+            low, high = colour_range(values, log, limits, robust)
             colours = ScalarMappable((LogNorm if log else Normalize)(low, high), cmap)
             _paint(ax, view, shapes, colours.to_rgba(values.clip(low, high)))
             if colorbar:
@@ -114,9 +108,37 @@ def indicators(
     )
 
 
-def _range(values: Array, log: bool, limits: Limits, robust: bool) -> tuple[float, float]:
+def common_limits(
+    *values: Expr, log: bool = False, robust: bool = False, plane: Plane | None = None
+) -> tuple[float, float]:
+    """The `limits` that give several pictures one colour scale. Collective.
+
+    Args:
+        values: Functions or UFL expressions. Their meshes may differ, but not their ranks.
+        log, robust, plane: As for `field`.
+    """
+    if not values:
+        raise TypeError("common_limits takes at least one Function or UFL expression.")
+    views = [View(mesh_of(value), plane) for value in values]
+    samples = [sample(view, value)[1].ravel() for view, value in zip(views, values, strict=True)]
+    with together(views[0].comm):
+        low, high = colour_range(np.concatenate(samples), log, (None, None), robust)
+    return views[0].comm.bcast((float(low), float(high)))
+
+
+def sample(view: View, value: Expr) -> tuple[Array, Array]:
+    """The view's triangles, and at their vertices a scalar or a vector's length. Collective."""
+    if len(value.ufl_shape) > 1:
+        raise ValueError(
+            f"Cannot draw a field of shape {value.ufl_shape}. Choose a component, such as K[0, 0]."
+        )
+    shapes = view.triangles(value)
+    return shapes, np.linalg.norm(shapes[..., 3:], axis=2) if value.ufl_shape else shapes[..., 3]
+
+
+def colour_range(values: Array, log: bool, limits: Limits, robust: bool) -> tuple[float, float]:
     """The values of the first and the last colour."""
-    low, high = limits
+    values, (low, high) = values[np.isfinite(values)], limits
     if low is not None and high is not None and not low < high:
         raise ValueError(f"limits must be in ascending order, not {limits}.")
     if log:

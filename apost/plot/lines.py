@@ -6,6 +6,9 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
+from matplotlib.colors import to_rgb
+from matplotlib.lines import Line2D
+from matplotlib.patheffects import Normal, Stroke
 from matplotlib.typing import ColorType
 
 from apost.io.results.sampling import geometry_degree, positions
@@ -85,9 +88,13 @@ def skeleton(
     lines = _outcrops(view, segments >= 0) if view.solid else _traces(view, segments)
     with together(view.comm):
         view.dress(ax)
-        _draw(ax, lines, color, linewidth)
+        # A rim of the opposite shade shows lines and dots on every colour of a field.
+        rim = "black" if sum(to_rgb(color)) > 1.5 else "white"
+        halo = Stroke(linewidth=linewidth + 0.8, foreground=rim, alpha=0.7)
+        _draw(ax, lines, color, linewidth).set_path_effects([halo, Normal()])
         if len(lines) and not view.solid:
-            ax.plot(*_ends(lines).T, "o", color=color, ms=2.8 * linewidth, mew=0, clip_on=False)
+            x, y = _ends(lines).T
+            ax.plot(x, y, "o", ms=4.5 * linewidth, mfc=color, mec=rim, mew=0.4, clip_on=False)
     return ax
 
 
@@ -134,7 +141,8 @@ def _ends(lines: Array) -> Array:
     return np.concatenate(ends)
 
 
-def _draw(ax: Axes, lines: Array, color: ColorType, linewidth: float) -> None:
+def _draw(ax: Axes, lines: Array, color: ColorType, linewidth: float) -> Line2D:
     """All lines as one path with gaps, which is far quicker than a collection."""
     gapped = np.pad(lines[..., :2], ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
-    ax.plot(*gapped.reshape(-1, 2).T, color=color, linewidth=linewidth, solid_capstyle="round")
+    x, y = gapped.reshape(-1, 2).T
+    return ax.plot(x, y, color=color, linewidth=linewidth, solid_capstyle="round")[0]

@@ -13,6 +13,7 @@ from dolfinx import fem
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
+from matplotlib.transforms import ScaledTranslation
 from numpy.typing import ArrayLike
 
 from apost.estimators import Enclosure, Estimate
@@ -40,7 +41,7 @@ def convergence(
         x: A key of the history, or the values themselves.
         y: Likewise.
         ax: The axes; by default those of a new figure. They are returned.
-        label: The curve's name in the legend; by default the key `y`.
+        label: The curve's name in the legend, which is below the axes; by default the key `y`.
         slope: Whether the legend gives the slope, fitted to the last half of the points.
         style: Options of `Axes.plot`, such as `color` and `linestyle`.
     """
@@ -57,15 +58,32 @@ def convergence(
         label = f"{label} (slope {fitted:.2f})" if label else f"slope {fitted:.2f}"
     ax.loglog(across, up, **{"marker": "o", "markersize": 4, **style}, label=label)
     ax.grid(True, alpha=0.3)
-    if len(across) and np.ptp(np.log10(ax.get_xlim())) < 2:  # label a short axis, but sparsely
-        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        ax.xaxis.set_major_formatter("{x:g}")
-        ax.xaxis.set_minor_formatter(NullFormatter())
+    if len(across):
+        _label_sparsely(ax)
     if isinstance(x, str):
         ax.set_xlabel(x, parse_math=False)
     if label:
-        ax.legend(fontsize="small")
+        _legend_below(ax)
     return ax
+
+
+def _label_sparsely(ax: Axes) -> None:
+    """Give the horizontal axis a few labels, however many decades it spans."""
+    decades = np.ptp(np.log10(ax.get_xlim()))
+    if decades < 2:
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades < 1.4 else (1, 3)))
+        ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_formatter(NullFormatter())
+
+
+def _legend_below(ax: Axes) -> None:
+    """Under the axis' name, where it covers no curve."""
+    below = ax.transAxes + ScaledTranslation(0, -0.42, ax.figure.dpi_scale_trans)
+    labels = ax.get_legend_handles_labels()[1]
+    ax.legend(
+        loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=below, frameon=False,
+        ncols=2 if max(map(len, labels), default=0) <= 30 else 1, fontsize="small", columnspacing=1,
+    )  # fmt: skip
 
 
 def _column(history: Sequence[Mapping[str, float]] | None, key: str | ArrayLike) -> Array:

@@ -1,4 +1,5 @@
 import os
+from itertools import combinations
 
 import numpy as np
 import pytest
@@ -6,6 +7,7 @@ import ufl
 from dolfinx import fem
 from matplotlib import pyplot
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from mpl_toolkits.mplot3d.proj3d import proj_transform
 from support import WORLD, box, cellwise, left, right
 
 import apost
@@ -160,3 +162,36 @@ def test_a_flat_body_is_stretched_and_seen_from_above(depth):
     if WORLD.rank == 0:  # the layer on top shows its lid, and so more triangles
         assert np.median(triangles[..., 3]) == (1 if depth else 2)
         assert np.ptp(triangles[..., 1]) == pytest.approx(1000 * 0.6041 + 200 * 0.8988)
+
+
+def test_common_limits_hold_all_fields_on_every_rank():
+    coarse, fine = box("quadrilateral", 1), box("triangle", 3)
+    first, second = function(coarse, 1, lambda x: 1 + x[0]), function(fine, 1, lambda x: 5 * x[1])
+    assert plot.common_limits(first, second) == pytest.approx((0, 5), abs=1e-4)
+    zero = function(fine, 0, lambda x: 0 * x[0])
+    assert plot.common_limits(first, zero, log=True) == pytest.approx((1, 2), abs=1e-4)
+    with pytest.raises(TypeError, match="at least one"):
+        plot.common_limits()
+
+
+def test_a_surface_rises_with_its_field():
+    u = function(box("quadrilateral", 2), 0, lambda x: 1.0 * (x[0] > 0.5))
+    ax = plot.surface(u, cmap="gray", limits=(-1, 3))
+    ax.figure.draw_without_rendering()
+    tops = proj_transform([0.25, 0.75], [0.3, 0.3], [0, 1], ax.get_proj())[:2]
+    assert greys(ax, np.transpose(tops)) == pytest.approx([0.25, 0.5], abs=0.01)
+    with pytest.raises(TypeError, match="projection"):
+        plot.surface(u, ax=plot.subplots()[1])
+    with pytest.raises(ValueError, match="in the plane"):
+        plot.surface(function(box("hexahedron", 1), 0, lambda x: x[0]))
+
+
+@pytest.mark.parametrize("last", [3e3, 2e4, 9e4, 1e7])
+def test_legends_and_labels_cover_nothing(last):
+    ax = plot.convergence(x=[1e3, 2e3], y=[2, 1], label="short")
+    plot.convergence(x=[1e3, last], y=[1, 2], ax=ax, label="long").set_xlabel("unknowns")
+    ax.figure.draw_without_rendering()
+    assert ax.get_legend().get_window_extent().y1 < ax.xaxis.label.get_window_extent().y0
+    labels = [label for label in ax.get_xticklabels(which="both") if label.get_text()]
+    boxes = [label.get_window_extent() for label in labels]
+    assert not any(a.overlaps(b) for a, b in combinations(boxes, 2))
