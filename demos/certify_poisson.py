@@ -8,13 +8,10 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from _common import parser, show
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
 
 import apost
-
-parser(__doc__).parse_args()
 
 
 def walls(x):
@@ -36,4 +33,6 @@ u_h = LinearProblem(
 
 # apost's Neumann data is the outward flux, -grad u . n.
 problem = apost.Problem(domain, f=f, dirichlet={walls: 0.0}, neumann=-g)
-show(apost.certify(problem, u_h, lower=True))
+estimate = apost.certify(problem, u_h, lower=True)
+if domain.comm.rank == 0:
+    print(estimate)

@@ -9,11 +9,22 @@ two-point scheme of reservoir simulators. Its flow through channels is too low, 
 asks nothing of how a solution was found, says by how much it may be off.
 """
 
+import argparse
+from pathlib import Path
+
+from mpi4py import MPI
+
 import ufl
-from _common import parser, show
 from ufl import div, dot
 
 import apost
+
+parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+parser.add_argument("--small", action="store_true", help="a quick run")
+parser.add_argument("--full", action="store_true", help="the same as without it")
+parser.add_argument("--output", type=Path, default="output", help="the folder for files")
+args = parser.parse_args()
+show = print if MPI.COMM_WORLD.rank == 0 else lambda *values: None
 
 
 class TwoPoint(apost.Mixed):
@@ -26,7 +37,6 @@ class TwoPoint(apost.Mixed):
         return a, L
 
 
-args = parser(__doc__).parse_args()
 problem = apost.cases.reservoir(apost.cases.channels((32, 16) if args.small else (220, 60)))
 for method in (apost.Mixed(0), TwoPoint(0)):
     solution = apost.solve(problem, method)

@@ -1,40 +1,50 @@
 """An arctangent front in the unit cube, by MHM-H(div) on hexahedra and tetrahedra.
 
-Subregions are 2 x 2 x 2 boxes with linear traces, and the interiors are enriched by 0 or 3
-degrees. Enrichment leaves the flux's rate alone, and all but removes the source term.
+The problem is -div grad u = f with u = pi / 2 - atan(5 (r - pi / 3)), where r is the distance from
+(1.25, -0.25, -0.25). Subregions are 2 x 2 x 2 boxes with linear traces, and the interiors are
+enriched by 0 or 3 degrees. Enrichment leaves the flux's rate alone, and all but removes the source
+term (h / pi) |f - div sigma_h| of the bound.
 """
 
+import argparse
+from pathlib import Path
+
+from mpi4py import MPI
+
 import numpy as np
-from _common import by_size, parser, save, show
 
 import apost
-import apost.io
-from apost import cases, plot
+from apost import cases, io, plot
 
-args = parser(__doc__).parse_args()
-sizes = by_size(args, [4], [4, 8], [4, 8, 16])
+parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+parser.add_argument("--small", action="store_true", help="a quick run")
+parser.add_argument("--full", action="store_true", help="the sizes of the paper")
+parser.add_argument("--output", type=Path, default="output", help="the folder for files")
+args = parser.parse_args()
+show = print if MPI.COMM_WORLD.rank == 0 else lambda *values: None
 
-figure, (curves, picture) = plot.subplots(1, 2)
+sizes = np.array([4] if args.small else [4, 8, 16] if args.full else [4, 8])
+cells = ["hexahedron"] if args.small else ["tetrahedron", "hexahedron"]
+enrichments = [0] if args.small else [0, 3]
+
+figure, (curves, picture) = plot.subplots(1, 2, figsize=(10, 5))
 show("cell        enrich   N unknowns      error      bound     source  bound / error")
-for cell in by_size(args, ["hexahedron"], *[["tetrahedron", "hexahedron"]] * 2):
-    for enrich in by_size(args, [0], [0, 3], [0, 3]):
-        results = []
+for cell in cells:
+    for enrich in enrichments:
+        bounds = []
         for n in sizes:
             problem, exact = cases.front(n, cell)
             solution = apost.solve(problem, apost.MHM((n // 2,) * 3, degree=1, enrich=enrich))
             estimate, error = apost.estimate(solution), solution.error(exact)
-            norms = (
-                f"{value:10.3e}" for value in (error, estimate.bound, estimate.parts["source"])
-            )
             show(
-                f"{cell:12}{enrich:6}{n:4}{solution.num_global_dofs:9}",
-                *norms,
-                f"{estimate.bound / error:8.3f}",
+                f"{cell:12}{enrich:6}{n:4}{solution.num_global_dofs:9} {error:10.3e}",
+                f"{estimate.bound:10.3e} {estimate.parts['source']:10.3e}",
+                f"{estimate.bound / error:14.3f}",
             )
-            results.append((1 / n, estimate.bound))
-        h, bounds = np.transpose(results)
-        plot.convergence(x=h, y=bounds, ax=curves, label=f"{cell}, enrich {enrich}")
+            bounds.append(estimate.bound)
+        plot.convergence(x=1 / sizes, y=bounds, ax=curves, label=f"{cell}, enrich {enrich}")
 curves.set(xlabel="h", title="error bound")
 plot.field(solution.potential, ax=picture, title="potential")
-save(figure, args.output / "front_3d.png")
-apost.io.write_fields(args.output / "front_3d.vtu", solution, estimate, degree=2)
+plot.save(figure, args.output / "front_3d.png")
+io.write_fields(args.output / "front_3d.vtu", solution, estimate, degree=2)
+show(f"The picture and the fields are in {args.output}.")

@@ -5,25 +5,33 @@ in mD ft. With no file the permeability is synthetic: a stack of channelled laye
 spe_perm.dat it is a block from layer 36 down, and --whole takes all 1,122,000 cells.
 """
 
+import argparse
+from pathlib import Path
+
+from mpi4py import MPI
+
 import numpy as np
-from _common import by_size, parser, save, show
 
 import apost
-import apost.io
-from apost import cases, plot
+from apost import cases, io, plot
 
-options = parser(__doc__)
-options.add_argument("file", nargs="?", help="spe_perm.dat, gzipped or not")
-options.add_argument("--whole", action="store_true", help="the whole model")
-args = options.parse_args()
+parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+parser.add_argument("file", nargs="?", help="spe_perm.dat, gzipped or not")
+parser.add_argument("--whole", action="store_true", help="the whole model")
+parser.add_argument("--small", action="store_true", help="a quick run")
+parser.add_argument("--full", action="store_true", help="a larger block")
+parser.add_argument("--output", type=Path, default="output", help="the folder for files")
+args = parser.parse_args()
+show = print if MPI.COMM_WORLD.rank == 0 else lambda *values: None
 
-nx, ny, nz = (60, 220, 85) if args.whole else by_size(args, (8, 16, 2), (30, 60, 6), (60, 110, 10))
+block = (8, 16, 2) if args.small else (60, 110, 10) if args.full else (30, 60, 6)
+nx, ny, nz = (60, 220, 85) if args.whole else block
 if args.file:
-    grid, name = apost.io.read_permeability(args.file, (60, 220, 85)), "SPE10"
+    grid, name = io.read_permeability(args.file, (60, 220, 85)), "SPE10"
     grid = grid if args.whole else grid.box(x=(1, nx), y=(1, ny), z=(36, 35 + nz))
 else:
     k = np.array([cases.channels((ny, nx), seed=layer // 2) for layer in range(nz)])
-    grid, name = apost.io.Grid(k, k, k / 10), "synthetic channels"
+    grid, name = io.Grid(k, k, k / 10), "synthetic channels"
 model = grid.create_mesh(cell_size=(20, 10, 2))
 inlet, outlet = model.facet_groups["ymin"], model.facet_groups["ymax"]
 
@@ -39,4 +47,5 @@ show(f"guaranteed         {interval.guaranteed}")
 
 figure = plot.overview(solution, interval)
 figure.suptitle(name)
-save(figure, args.output / "spe10_3d.png")
+plot.save(figure, args.output / "spe10_3d.png")
+show(f"The picture is in {args.output}.")

@@ -8,17 +8,37 @@ With no file the permeability is synthetic. With the SPE's spe_perm.dat (model 2
 comparative solution project, by Christie and Blunt) it is a crop of one layer, on unit cells.
 """
 
+import argparse
+from pathlib import Path
+
+from mpi4py import MPI
+
 import numpy as np
-from _common import by_size, save, show
-from _layer import arguments, permeability
 
 import apost
 from apost import cases, io, plot
 
-args = arguments(__doc__)
-values, name = permeability(args)
+parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+parser.add_argument("file", nargs="?", help="spe_perm.dat, gzipped or not")
+parser.add_argument("layer", nargs="?", type=int, default=36, help="1 to 85 (default: 36)")
+parser.add_argument("--small", action="store_true", help="a quick run")
+parser.add_argument("--full", action="store_true", help="smaller blocks")
+parser.add_argument("--output", type=Path, default="output", help="the folder for files")
+args = parser.parse_args()
+show = print if MPI.COMM_WORLD.rank == 0 else lambda *values: None
+
+nx, ny = (48, 32) if args.small else (208, 48)
+if args.file:
+    try:
+        layer = io.read_permeability(args.file, (60, 220, 85)).layer(args.layer)
+    except (OSError, ValueError) as error:
+        show(f"error: {error}")
+        raise SystemExit(1) from None
+    values, name = layer.kx[:nx, :ny], f"SPE10, layer {args.layer}"
+else:
+    values, name = cases.channels((nx, ny)), "synthetic channels"
 problem = cases.reservoir(values)
-size = np.array(by_size(args, (24, 32), (52, 24), (16, 16)))
+size = np.array((24, 32) if args.small else (16, 16) if args.full else (52, 24))
 
 figure, (above, below) = plot.subplots(2, 1, figsize=(11, 7))
 plot.field(problem.K, ax=above, title=f"permeability: {name}", log=True, cmap="cividis")
@@ -44,6 +64,7 @@ for block, position in enumerate(np.ndindex(*values.shape // size)):
 
 title = "effective permeability, between the harmonic and the arithmetic mean (grey)"
 below.set(title=title, xlabel="block", yscale="log", xticks=range(len(rows)))
-below.legend()
-save(figure, args.output / "upscaling.png")
+below.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+plot.save(figure, args.output / "upscaling.png")
 io.write_history(args.output / "upscaling.csv", rows)
+show(f"The picture and the table are in {args.output}.")
