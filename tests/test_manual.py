@@ -1,13 +1,18 @@
-"""The code of the README and of the manual runs, and so does every demo."""
+"""The code of the README and of the manual runs, and so do the notebook and every demo."""
 
+import csv
+import json
 import re
 import runpy
 import shlex
+import shutil
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
+from matplotlib import pyplot
 
 import apost
 from apost import cli
@@ -15,7 +20,12 @@ from apost import cli
 pytestmark = pytest.mark.serial
 CHECKOUT = Path(__file__).parents[1]
 PAGES = [CHECKOUT / "README.md", *sorted((CHECKOUT / "docs").glob("*.md"))]
-DEMOS = sorted((CHECKOUT / "demos").glob("[!_]*.py"))
+DEMOS = sorted((CHECKOUT / "demos").glob("*.py"))
+#: What a demo must print: the thesis' effectivity indices, and a row of Naji's recomputed Table 1.
+EXPECTED = {
+    "mhm_maps": [r"1\.059 +1\.059\n", r"1\.090 +1\.09\n", r"1\.024 +1\.073 +1\.07\n"],
+    "compare_methods": [r"3\.499e-03 2\.441e-02 4\.110e-02 2\.850e-02 .* 1\.189 +1\.932"],
+}
 
 
 def blocks(page, language):
@@ -33,6 +43,19 @@ def test_python_blocks(page, tmp_path, monkeypatch):
     (tmp_path / "page.py").write_text("\n".join(blocks(page, "python")))
     names = runpy.run_path("page.py")
     assert any(isinstance(value, apost.Problem | apost.Run) for value in names.values())
+
+
+def test_the_notebook(tmp_path, monkeypatch):
+    """Its cells are plain Python, so they run without Jupyter."""
+    monkeypatch.chdir(tmp_path)
+    cells = json.loads((CHECKOUT / "docs" / "tutorial.ipynb").read_text())["cells"]
+    code = ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"]
+    (tmp_path / "notebook.py").write_text("\n".join(code))
+    names = runpy.run_path("notebook.py")
+    for number in pyplot.get_fignums():
+        pyplot.figure(number).draw_without_rendering()
+    pyplot.close("all")
+    assert names["run"].reason.startswith("tolerance met")
 
 
 def test_the_commands_of_the_readme(tmp_path, monkeypatch):
@@ -63,14 +86,68 @@ def test_the_api_page_names_all_that_is_public():
     assert [name for name in names if not re.search(f"`{name}[`(]", page)] == []
 
 
+def test_the_install_page_lists_the_demos():
+    page = (CHECKOUT / "docs" / "install.md").read_text()
+    assert [demo.stem for demo in DEMOS if f"| `{demo.stem}` |" not in page] == []
+
+
+def test_the_citation_has_the_version_of_the_package():
+    version = tomllib.loads((CHECKOUT / "pyproject.toml").read_text())["project"]["version"]
+    assert f"\nversion: {version}\n" in (CHECKOUT / "CITATION.cff").read_text()
+
+
+def test_the_reference_typesets_formulas_and_nothing_else():
+    markdown = pytest.importorskip("markdown")
+    pytest.importorskip("mkdocs")
+    hook = runpy.run_path(str(CHECKOUT / "docs" / "reference" / "formulas.py"))
+
+    def page(text):
+        return markdown.markdown(text, extensions=[hook["FormulaExtension"]()])
+
+    html = page("So |K^-1/2 sigma_h| <= <lambda . n, v>, if (as a rule) `f = 0`.")
+    (formula,) = re.findall("<math>(.*?)</math>", html)
+    minus, sigma = "\N{MINUS SIGN}", "\N{GREEK SMALL LETTER SIGMA}"
+    assert re.sub("<.*?>", "", formula) == f"|K{minus}1/2{sigma}h|≤⟨λ⋅n,v⟩"
+    assert f"<msup><mi>K</mi><mrow><mo>{minus}</mo><mn>1</mn><mo>/</mo><mn>2</mn></mrow>" in formula
+    assert f"<msub><mi>{sigma}</mi><mi>h</mi></msub>" in formula
+    assert html.endswith(", if (as a rule) <code>f = 0</code>.</p>")
+    assert "<math>" not in page("A DG0 field in 2D, e.g. of 2 x 2 cells::\n\n    u = f(x)")
+
+
 @pytest.mark.parametrize("demo", DEMOS, ids=lambda demo: demo.stem)
 def test_demo(demo, tmp_path, monkeypatch, capsys):
-    monkeypatch.syspath_prepend(demo.parent)
+    """A copy runs away from the checkout, and its bounds hold where it knows the error."""
+    monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [demo.name, "--small", "--output", str(tmp_path)])
-    runpy.run_path(str(demo), run_name="__main__")
+    runpy.run_path(shutil.copy(demo, tmp_path), run_name="__main__")
     printed = capsys.readouterr().out
     assert "nan" not in printed and "not guaranteed" not in printed
     assert any(tmp_path.glob("*.png")) or "guaranteed   yes" in printed
+    for pattern in EXPECTED.get(demo.stem, []):
+        assert re.search(pattern, printed), printed
+    for table in tmp_path.glob("*.csv"):
+        for row in csv.DictReader(table.read_text().splitlines()):
+            assert float(row.get("error", 0)) <= float(row.get("bound", "inf"))
+
+
+def test_running_all_demos_hands_on_the_spe10_file(tmp_path):
+    """In a checkout whose mpirun only repeats its arguments."""
+    shutil.copytree(CHECKOUT / "demos", tmp_path / "demos")
+    for name, command in {".ci/setup": "true", ".venv/bin/mpirun": 'echo "$@"'}.items():
+        (tmp_path / name).parent.mkdir(parents=True)
+        (tmp_path / name).write_text(f"#!/bin/sh\n{command}\n")
+        (tmp_path / name).chmod(0o755)
+    (tmp_path / "my perm.dat").touch()
+
+    def run(*words):
+        command = [tmp_path / "demos" / "run", "all", *words]
+        return subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=60)
+
+    real, synthetic, missing = run("my perm.dat").stdout, run().stdout, run("none.dat")
+    given = re.findall(r"(\w+)\.py .* my perm\.dat", real)
+    assert {"spe10", "spe10_3d", "upscaling"} <= set(given) and "mhm_maps" not in given
+    assert "synthetic" not in real and f"on synthetic data: {' '.join(given)}." in synthetic
+    assert missing.returncode == 2 and "none.dat" in missing.stderr and not missing.stdout
 
 
 def test_the_main_demo_under_mpirun(tmp_path):
@@ -79,5 +156,5 @@ def test_the_main_demo_under_mpirun(tmp_path):
     command = [CHECKOUT / "demos" / "run", "-n", "2", "--small", "--output", tmp_path]
     done = subprocess.run(command, capture_output=True, text=True, timeout=600)
     assert done.returncode == 0, done.stderr
-    assert done.stdout.count("flow rate") == 1 and "synthetic" in done.stdout
+    assert done.stdout.count("true flow rate") == 1 and "synthetic" in done.stdout
     assert {"spe10.png", "spe10.vtu", "spe10.csv"} <= {file.name for file in tmp_path.iterdir()}
