@@ -2,12 +2,14 @@
 
 import numpy as np
 
+from apost.mesh.reference import tabulate
+
 
 def _reference(vertices, points, element):
     """By Newton's method, the reference coordinates of each point in its cell."""
     found = np.full(points.shape, 0.3)
     for _ in range(15):
-        table = element.tabulate(1, found)[..., 0]
+        table = tabulate(element, 1, found)[..., 0]
         x, *slopes = np.einsum("kpv,pvi->kpi", table, vertices)
         step = np.linalg.solve(np.stack(slopes, axis=2), (points - x)[..., None])[..., 0]
         found = (found + step).clip(-0.1, 1.1)
@@ -39,7 +41,7 @@ def largest_jump(function):
     slack = 1e-8 * np.ptp(vertices, axis=1).max(axis=1, keepdims=True)
     low, high = vertices.min(axis=1) - slack, vertices.max(axis=1) + slack
     rows, cells = np.nonzero(((low <= x[:, None]) & (x[:, None] <= high)).all(axis=2))
-    hats = element.tabulate(0, _reference(vertices[cells], x[rows], element))[0, ..., 0]
+    hats = tabulate(element, 0, _reference(vertices[cells], x[rows], element))[0, ..., 0]
     inside = (hats > -1e-10).all(axis=1)
     rows, cells = rows[inside], cells[inside].astype(np.int32)
     values = function.eval(np.pad(x[rows], ((0, 0), (0, 3 - dim))), cells, tol=1e-12, maxit=50)
