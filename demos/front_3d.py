@@ -1,12 +1,13 @@
-"""An arctangent front in the unit cube, by MHM-H(div) on hexahedra and tetrahedra.
+"""An arctangent front in the unit cube, by MHM-H(div) on hexahedra, tetrahedra and prisms.
 
 The problem is -div grad u = f with u = pi / 2 - atan(5 (r - pi / 3)), where r is the distance from
-(1.25, -0.25, -0.25). Subregions are 2 x 2 x 2 boxes with linear traces, and the interiors are
-enriched by 0 or 3 degrees. Enrichment leaves the flux's rate alone, and all but removes the source
-term (h / pi) |f - div sigma_h| of the bound.
+(1.25, -0.25, -0.25). Each cell is a subregion, with quadratic traces, and the interiors are enriched
+by 0 or 3 degrees. A prism is three tetrahedra, with one polynomial on each plane face. Enrichment
+leaves the flux's rate of 3 alone, and all but removes the source term of the bound.
 """
 
 import argparse
+from functools import partial
 from pathlib import Path
 
 from mpi4py import MPI
@@ -23,9 +24,16 @@ parser.add_argument("--output", type=Path, default="output", help="the folder fo
 args = parser.parse_args()
 show = print if MPI.COMM_WORLD.rank == 0 else lambda *values: None
 
-sizes = np.array([4] if args.small else [4, 8, 16] if args.full else [4, 8])
-cells = ["hexahedron"] if args.small else ["tetrahedron", "hexahedron"]
-enrichments = [0] if args.small else [0, 3]
+sizes = np.array([3] if args.small else [4, 8, 12] if args.full else [2, 4])
+cells = ["hexahedron"] if args.small else ["tetrahedron", "prism", "hexahedron"]
+degree, enrichments = (1, [0]) if args.small else (2, [0, 3])
+
+
+def prisms(n, x):
+    """The number of the half cube, of n^3 cubes, in which each point lies."""
+    cube, inside = np.divmod(n * x, 1)
+    return 2 * (n ** np.arange(3) @ cube) + (inside[0] > inside[1])
+
 
 figure, (curves, picture) = plot.subplots(1, 2, figsize=(10, 5))
 show("cell        enrich   N unknowns      error      bound     source  bound / error")
@@ -33,8 +41,9 @@ for cell in cells:
     for enrich in enrichments:
         bounds = []
         for n in sizes:
-            problem, exact = cases.front(n, cell)
-            solution = apost.solve(problem, apost.MHM((n // 2,) * 3, degree=1, enrich=enrich))
+            problem, exact = cases.front(n, "tetrahedron" if cell == "prism" else cell)
+            subregions = partial(prisms, n) if cell == "prism" else None
+            solution = apost.solve(problem, apost.MHM(subregions, degree, enrich, refinements=0))
             estimate, error = apost.estimate(solution), solution.error(exact)
             show(
                 f"{cell:12}{enrich:6}{n:4}{solution.num_global_dofs:9} {error:10.3e}",

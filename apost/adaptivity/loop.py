@@ -88,7 +88,7 @@ class Run:
         solution = (
             self._strategy(latest.solution, latest.estimate, self._indicators(latest))
             if latest
-            else self._start()
+            else self._strategy.follow(self._start())
         )
         if solution is None:
             self._stop(f"nothing left to refine: {self._strategy.exhausted}")
@@ -196,8 +196,8 @@ def adapt(
         raise TypeError(f"quantity must be a FlowRate or a MeanPotential, not {quantity!r}.")
     if not isinstance(directional, bool | None):
         raise TypeError(f"directional must be True, False or None, not {directional!r}.")
-    if directional and problem.topology.cell.is_simplex:
-        raise ValueError("Only quadrilaterals and hexahedra can be refined by direction.")
+    if directional and (problem.topology.cell.is_simplex or strategy != "cells"):
+        raise ValueError('directional needs quadrilaterals or hexahedra, and strategy="cells".')
     if directional is None:
         directional = problem.topology.cell.name == "hexahedron"
     indicators = _own_indicators if indicators is None else indicators

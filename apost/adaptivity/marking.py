@@ -54,9 +54,9 @@ class Doerfler:
 
     def __call__(self, indicators: fem.Function) -> Array:
         """The mask of the marked cells among the owned ones. Collective."""
-        return self._cheapest(indicators, 1.0)
+        return self.cheapest(indicators, 1.0)
 
-    def _cheapest(self, indicators: fem.Function, costs: Array | float) -> Array:
+    def cheapest(self, indicators: fem.Function, costs: Array | float) -> Array:
         """Take cells in the order of their squared indicators per cost. Collective."""
         comm, values = indicators.function_space.mesh.comm, _relative(indicators)
         merits = values / np.sqrt(costs)

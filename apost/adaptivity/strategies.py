@@ -13,7 +13,7 @@ from apost.adaptivity.marking import Doerfler, Marking, as_mask, cell_values
 from apost.adaptivity.remeshing import TARGET, Remesher
 from apost.estimators import Estimate
 from apost.estimators.directions import rough_axes
-from apost.mesh.refinement import check_refinable, split
+from apost.mesh.refinement import check_refinable, is_refinable, split
 from apost.mesh.subregions import subregion_ids
 from apost.mesh.transfer import MeshTransfer
 from apost.methods import DG, MHM, Solution, solve
@@ -35,7 +35,9 @@ def refine_skeleton(
 ) -> Solution | None:
     """Halve the skeleton around the marked subregions of an `MHM` solution, and solve. Collective.
 
-    The subregions' factorisations are used again, so the problem's data must not have changed.
+    The subregions' factorisations are used again, so the problem's data must not have changed. If
+    the method has `refinements`, a marked subregion whose skeleton is down to single facets has its
+    worst cells split instead; the new solution's `transfer` then leads to a new mesh.
 
     Args:
         solution: A solution by `MHM`.
@@ -49,15 +51,41 @@ def refine_skeleton(
     if not isinstance(solution, SkeletonSolution):
         raise TypeError("Only a solution by MHM has a skeleton to refine.")
     refinement, numbers = solution.refinement, solution.problem.topology.cell_numbers
-    regions = refinement.skeleton.regions
-    sums = np.sqrt(regions.combine(_on_mesh(solution, indicators) ** 2))
+    comm, regions, values = (
+        solution.problem.mesh.comm,
+        refinement.skeleton.regions,
+        _on_mesh(solution, indicators),
+    )
+    sums = np.sqrt(regions.combine(values**2))
     first = numbers == regions.combine(numbers, np.minimum)
-    marking = marking or Doerfler()
+    splittable = np.zeros_like(first)
+    if refinement.method.refinements is not None and is_refinable(solution.problem.mesh):
+        splittable = _large_enough(solution.problem, directional=False)
+
+    marking = by_subregion = marking or Doerfler()
     if isinstance(marking, Doerfler):  # each level multiplies the segments around a subregion
         halvings = (solution.problem.topology.dim - 1) * refinement.levels.clip(max=_LEVELS)
-        marking = partial(marking._cheapest, costs=2.0**halvings)
-    marked = _mark(solution, sums * first, refinement.refinable, marking)
-    return None if marked is None else refinement.refine(marked)
+        by_subregion = partial(marking.cheapest, costs=2.0**halvings)
+    able = refinement.refinable | (regions.combine(splittable) > 0)
+    marked = _mark(solution, sums * first, able, by_subregion)
+    if marked is None:
+        return None
+    halved = marked & refinement.refinable
+    inside = (regions.combine(marked & ~halved) > 0) & splittable
+    cells = _mark(solution, values, inside, marking) if anywhere(comm, inside) else None
+    if cells is not None:
+        return refinement.refine_mesh(split(solution.problem.topology, cells), halved)
+    return refinement.refine(halved) if anywhere(comm, halved) else None
+
+
+def _large_enough(problem: Problem, directional: bool) -> Array:
+    """The cells that round-off allows to be split."""
+    geometry = problem.data().geometry
+    widths = geometry.diameters
+    if directional:
+        widths = geometry.volumes / widths ** (problem.topology.dim - 1)
+    large = widths > _SMALLEST * np.abs(geometry.origin).max(axis=1)
+    return large & (geometry.diameters > _DEEPEST * largest(problem.mesh.comm, geometry.diameters))
 
 
 def _on_mesh(solution: Solution, indicators: fem.Function) -> Array:
@@ -87,6 +115,12 @@ class Strategy:
     exhausted: str
     transfer: MeshTransfer | None = None
 
+    def follow(self, solution: Solution | None) -> Solution | None:
+        """This solution of the first problem, after noting to which mesh its method has moved."""
+        if isinstance(solution, SkeletonSolution):
+            self.transfer = solution.refinement.origin
+        return solution
+
     def __call__(
         self, solution: Solution, estimate: Estimate, indicators: fem.Function
     ) -> Solution | None:
@@ -109,7 +143,7 @@ class SkeletonStrategy(Strategy):
     def __call__(
         self, solution: Solution, estimate: Estimate, indicators: fem.Function
     ) -> Solution | None:
-        return refine_skeleton(solution, indicators, marking=self._marking)
+        return self.follow(refine_skeleton(solution, indicators, marking=self._marking))
 
 
 class _MeshStrategy(Strategy):
@@ -121,7 +155,8 @@ class _MeshStrategy(Strategy):
         self._ids: Array | None = None
         if isinstance(method, MHM):
             ids = subregion_ids(data.topology, data.geometry, method.subregions)
-            if anywhere(data.comm, Numbering.from_keys(data.comm, ids).combine(1) > 1):
+            shared = Numbering.from_keys(data.comm, ids).combine(1) > 1
+            if method.refinements is not None or anywhere(data.comm, shared):
                 self._ids = ids
 
     def _solve(self, transfer: MeshTransfer, previous: Solution) -> Solution:
@@ -132,7 +167,7 @@ class _MeshStrategy(Strategy):
             # A skeleton that stayed as it is would soon limit the accuracy.
             level = min(method.skeleton_level + 1, _LEVELS)
             subregions = problem.data().spaces.cellwise(ids, "subregions")
-            method = replace(method, subregions=subregions, skeleton_level=level)
+            method = replace(method, subregions=subregions, skeleton_level=level, refinements=None)
         solution = solve(problem, method, previous.petsc_options)
         self.transfer = transfer
         return solution
@@ -158,19 +193,14 @@ class CellStrategy(_MeshStrategy):
     def __call__(
         self, solution: Solution, estimate: Estimate, indicators: fem.Function
     ) -> Solution | None:
-        topology, geometry = solution.problem.topology, solution.problem.data().geometry
-        widths = geometry.diameters
-        if self._directional:
-            widths = geometry.volumes / widths ** (topology.dim - 1)
-        able = widths > _SMALLEST * np.abs(geometry.origin).max(axis=1)
-        able &= geometry.diameters > _DEEPEST * largest(topology.comm, geometry.diameters)
+        able = _large_enough(solution.problem, self._directional)
         marked = _mark(solution, _on_mesh(solution, indicators), able, self._marking)
         if marked is None:
             return None
         if self._directional:
             marked = marked[:, None] & rough_axes(solution.problem.data(), estimate)
-        step = split(topology, marked)
-        return self._solve(step.after(self.transfer) if self.transfer else step, solution)
+        step = split(solution.problem.topology, marked)
+        return self._solve(step.after(self.transfer), solution)
 
 
 class RemeshStrategy(_MeshStrategy):

@@ -30,6 +30,7 @@ from apost.casefile.checks import (
 from apost.casefile.formula import nearest
 from apost.io.reading import decode
 from apost.io.results.write import MAX_NODAL_DEGREE
+from apost.mesh.subregions import MAX_REFINEMENTS
 from apost.methods import DG, MHM, CrouzeixRaviart, Lagrange, Mixed, PrimalHybrid
 from apost.methods.method import MAX_DEGREE
 from apost.reconstruction.potential.choice import RECONSTRUCTIONS
@@ -73,7 +74,7 @@ def _method(value: Any, key: str) -> None:
     taken = ["name", *(field.name for field in fields(METHODS[value["name"]]))]
     if extra := [name for name in value if name not in taken]:
         raise ValueError(f"{value['name']} has no {extra[0]!r}. Its keys are {', '.join(taken)}.")
-    if "subregions" in taken and "subregions" not in value:
+    if "subregions" in taken and not {"subregions", "refinements"} & set(value):
         raise ValueError("the key 'method.subregions' is missing.")
 
 
@@ -129,6 +130,7 @@ _TABLES: dict[str, dict[str, Check]] = {
         "name": choice(*METHODS),
         **dict.fromkeys(("degree", "enrich", "skeleton_degree"), whole(0, MAX_DEGREE)),
         "skeleton_level": whole(0, 1000),
+        "refinements": whole(0, MAX_REFINEMENTS),
         "subregions": such(
             'boxes per axis, as [4, 4], "groups" or "original"',
             lambda v: v in ("groups", "original") or is_list(v, is_count, 2, 3),

@@ -125,7 +125,7 @@ def run_case(
 def _single_step(case: Case, settings: Settings) -> Iterator[Step]:
     solution = solve(case.problem, case.method, settings.get("solver"))
     found = estimate(solution, **settings.get("estimate", {}))
-    yield Step(0, case.problem, solution, found, None, 0.0, None)
+    yield Step(0, solution.problem, solution, found, None, 0.0, None)
 
 
 def _adaptive_run(case: Case, settings: Settings) -> Run:

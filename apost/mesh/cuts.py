@@ -6,7 +6,7 @@ planes that cut it, in ascending order and padded with infinity.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from apost.mesh.overlaps import round_off
 from apost.mesh.topology import Topology
 from apost.mesh.transfer import cell_vertices
 from apost.parallel import Array, Numbering, anywhere, largest
+
+#: Along which axes a coarse cell follows when its fine neighbour is cut: see `close`.
+Balance = Literal["all", "that"] | None
 
 #: Cuts that are this close, as a share of a cell, are the same.
 _SAME = 4e-6
@@ -122,7 +125,7 @@ def _shared(
     return Shared(groups, cells, axes, start, end, tolerance)
 
 
-def close(topology: Topology, facets: Shared, cuts: Array, balance: str | None) -> Array:
+def close(topology: Topology, facets: Shared, cuts: Array, balance: Balance) -> Array:
     """These cuts, and the others that keep the mesh nested. Collective.
 
     Args:

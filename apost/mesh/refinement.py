@@ -11,17 +11,22 @@ import dolfinx.mesh
 import numpy as np
 from dolfinx.mesh import GhostMode, Mesh
 
-from apost.mesh.cuts import Shared, close, shared_facets
+from apost.mesh.cuts import Balance, Shared, close, shared_facets
 from apost.mesh.topology import Topology, declare_boundary
 from apost.mesh.transfer import MeshTransfer, cell_vertices, from_input
-from apost.parallel import Array, Numbering, components, merge_close
+from apost.parallel import Array, Numbering, anywhere, components, merge_close
+
+
+def is_refinable(mesh: Mesh) -> bool:
+    """Whether cells of this mesh can be split: they are straight."""
+    return mesh.ufl_domain().ufl_coordinate_element().degree == 1
 
 
 def check_refinable(mesh: Mesh) -> None:
     """Raise unless cells of this mesh can be split."""
     if not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a dolfinx.mesh.Mesh, not {type(mesh).__name__}.")
-    if mesh.ufl_domain().ufl_coordinate_element().degree > 1:
+    if not is_refinable(mesh):
         raise ValueError("Curved cells cannot be refined. Use a mesh of geometric degree 1.")
 
 
@@ -35,9 +40,27 @@ def split(topology: Topology, marked: Array) -> MeshTransfer:
     """
     if topology.cell.is_simplex:
         return _split_simplices(topology, marked)
-    halved = marked if marked.ndim == 2 else np.repeat(marked[:, None], topology.dim, axis=1)
-    cuts = np.where(halved, 0.5, np.inf)[..., None]
-    return cut(topology, cuts, "that" if marked.ndim == 2 else "all")
+    if marked.ndim == 2:
+        return _halve(topology, marked, "that")
+    return _halve(topology, np.repeat(marked[:, None], topology.dim, axis=1), "all")
+
+
+def subdivide(topology: Topology, counts: Array) -> MeshTransfer | None:
+    """The transfer to the mesh in which each cell is split this often; None if none is. Collective.
+
+    Neighbours of simplices are split as far as conformity asks. Those of other cells are left as
+    they are, whatever the ratio.
+    """
+    whole = None
+    while anywhere(topology.comm, counts > 0):
+        check_refinable(topology.mesh)
+        topology = topology if whole is None else Topology(whole.mesh)
+        if topology.cell.is_simplex:
+            step = _split_simplices(topology, counts > 0)
+        else:
+            step = _halve(topology, np.repeat(counts[:, None] > 0, topology.dim, axis=1), None)
+        whole, counts = step.after(whole), step.cell_values(counts) - 1
+    return whole
 
 
 def create_like(mesh: Mesh, cells: Array, x: Array) -> Mesh:
@@ -82,10 +105,10 @@ def barycentric(simplices: Array, points: Array) -> Array:
     return np.concatenate([1 - local.sum(axis=2, keepdims=True), local], axis=2)
 
 
-def cut(topology: Topology, cuts: Array, balance: str | None) -> MeshTransfer:
-    """The transfer to the mesh with these cuts, and those that `cuts.close` adds. Collective."""
+def _halve(topology: Topology, axes: Array, balance: Balance) -> MeshTransfer:
+    """Halve these axes (cells, dim), and make the other cuts that `close` asks for."""
     cell, facets = topology.cell, shared_facets(topology)
-    cuts = close(topology, facets, cuts, balance)
+    cuts = close(topology, facets, np.where(axes, 0.5, np.inf)[..., None], balance)
     counts = np.isfinite(cuts).sum(axis=2) + 1
     planes = np.pad(cuts, ((0, 0), (0, 0), (1, 1)), constant_values=(0, 1)).clip(max=1)
 
@@ -98,8 +121,8 @@ def cut(topology: Topology, cuts: Array, balance: str | None) -> MeshTransfer:
     offsets = np.matvec(lowest[:, None] + cell.vertices.astype(int), strides[parents])
     children = nodes[np.searchsorted(owners, parents)[:, None] + offsets]
 
-    axes, upper = _facet_planes(topology)
-    within = lowest[:, axes] == upper * (counts[parents][:, axes] - 1)
+    across, upper = _facet_planes(topology)
+    within = lowest[:, across] == upper * (counts[parents][:, across] - 1)
     sides = np.where(within, topology.side_numbers[parents], -1)
     mesh = create_like(topology.mesh, children, x)
     cells = from_input(mesh, topology.cell_numbers[parents])

@@ -40,8 +40,10 @@ class MeshTransfer:
     def __init__(self, source: Topology, mesh: Mesh, cells: Array, sides: Array) -> None:
         self.source, self.mesh, self.cells, self.sides = source, mesh, cells, sides
 
-    def after(self, first: MeshTransfer) -> MeshTransfer:
-        """The transfer that skips the mesh between `first` and this one."""
+    def after(self, first: MeshTransfer | None) -> MeshTransfer:
+        """The transfer that skips the mesh between `first`, if there is one, and this one."""
+        if first is None:
+            return self
         cells, sides = self.cell_values(first.cells), self.side_values(first.sides, -1)
         return MeshTransfer(first.source, self.mesh, cells, sides)
 

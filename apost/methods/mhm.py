@@ -2,26 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import MeshTags, meshtags
+from ufl.core.expr import Expr
 
 from apost.hybrid.mixed import unsymmetric_term
 from apost.hybrid.subregions import SubregionSolver
 from apost.hybrid.traces import Traces
+from apost.mesh.refinement import subdivide
 from apost.mesh.skeleton import Skeleton
-from apost.mesh.subregions import check_subregions, subregion_ids
+from apost.mesh.subregions import (
+    MAX_REFINEMENTS,
+    PerCell,
+    Subregions,
+    check_subregions,
+    refinement_counts,
+    subregion_ids,
+)
 from apost.mesh.topology import numbering
+from apost.mesh.transfer import MeshTransfer
 from apost.methods.mixed import HybridisedCells, MixedForm
 from apost.methods.solution import Solution
 from apost.parallel import Array, Numbering, anywhere
 from apost.problem import Problem
 from apost.problem.problem import check_integer
+from apost.problem.transfer import Transfer
 from apost.solvers.options import Options
 
 
@@ -31,24 +42,34 @@ class MHM(MixedForm):
 
     Args:
         subregions: Boxes per axis of the mesh's bounding box; cell tags; a DG0 Function of ids; or
-            a function from cell midpoints, of shape (3, n), to n ids. Each must be connected.
+            a function from cell midpoints, of shape (3, n), to n ids. Each must be connected. With
+            `refinements`, the default is that each cell is a subregion.
         degree: The degree of the normal traces on fine facets.
         enrich: How much higher the degree of cell interiors and of the potential is.
         skeleton_degree: The degree of the flux on each segment of the skeleton; by default, and
             at most, `degree`.
         skeleton_level: How often each straight or plane piece of an interface is halved into
             segments. Halving cuts along mesh facets, and stops at single facets.
+        refinements: How often the cells of the problem's mesh are split to make the fine mesh: one
+            number, or one per cell as tags, a DG0 Function or a function of midpoints. The
+            solution then lives on the fine mesh. By default the problem's mesh is the fine one.
     """
 
-    subregions: Sequence[int] | MeshTags | fem.Function | Callable[[Array], Array]
+    subregions: Subregions | None = None
     degree: int = 1
     enrich: int = 0
     skeleton_degree: int | None = None
     skeleton_level: int = 0
+    refinements: int | PerCell | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_subregions(self.subregions)
+        if self.subregions is None and self.refinements is None:
+            raise TypeError("MHM needs subregions, as (4, 4), or refinements of each cell, as 2.")
+        if self.subregions is not None:
+            check_subregions(self.subregions)
+        if not (isinstance(self.refinements, MeshTags | None) or callable(self.refinements)):
+            check_integer("refinements", self.refinements, 0, MAX_REFINEMENTS)
         check_integer("skeleton_level", self.skeleton_level, 0, 1000)
         if self.skeleton_degree is not None:
             check_integer("skeleton_degree", self.skeleton_degree, 0, 1000)
@@ -72,9 +93,15 @@ class MHM(MixedForm):
         """Condense the `forms` to the facets of each subregion, then to the skeleton, and solve."""
         data = problem.data()
         ids = subregion_ids(data.topology, data.geometry, self.subregions)
-        skeleton = Skeleton(data.topology, data.geometry, ids)
-        levels = np.full(data.num_cells, self.skeleton_level)
-        return Refinement.of(problem, self, skeleton, levels, petsc_options).solve()
+        origin = None
+        if self.refinements is not None:
+            counts = refinement_counts(data.topology, data.geometry, self.refinements)
+            origin = subdivide(data.topology, counts)
+        if origin:
+            problem, ids = problem.transferred(origin), origin.cell_values(ids)
+        skeleton = Skeleton(problem.topology, problem.data().geometry, ids)
+        levels = np.full(len(ids), self.skeleton_level)
+        return Refinement.of(problem, self, skeleton, levels, petsc_options, origin).solve()
 
 
 class SkeletonSolution(Solution):
@@ -100,6 +127,25 @@ class SkeletonSolution(Solution):
         self.subregions = cells.data.spaces.cellwise(ids, "subregions")
         self.skeleton, self.petsc_options = refinement.tags(), refinement.options
 
+    def transfer(self, item: Any) -> Any:
+        """Something of the mesh that `solve` was given, on this solution's. See `Transfer`."""
+        return Transfer(self.refinement.origin)(item) if self.refinement.origin else item
+
+    def error(self, u_exact: Expr | float) -> float:
+        """As for any `Solution`; `u_exact` may be written on the coarse mesh."""
+        return super().error(self._on_fine_mesh(u_exact))
+
+    def local_errors(self, u_exact: Expr | float) -> fem.Function:
+        """As for any `Solution`; `u_exact` may be written on the coarse mesh."""
+        return super().local_errors(self._on_fine_mesh(u_exact))
+
+    def _on_fine_mesh(self, value: Expr | float) -> Expr | float:
+        origin = self.refinement.origin
+        domains = ufl.domain.extract_domains(value) if isinstance(value, Expr) else ()
+        return (
+            self.transfer(value) if origin and origin.source.mesh.ufl_domain() in domains else value
+        )
+
     def solve_alike(self, problem: Problem) -> Solution:
         """Another problem on this mesh, solved on this skeleton with the same options."""
         own = self.refinement
@@ -108,7 +154,11 @@ class SkeletonSolution(Solution):
 
 @dataclass(frozen=True)
 class Refinement:
-    """Factorised subregions with a level each, from which finer skeletons follow. Collective."""
+    """Factorised subregions with a level each, from which finer skeletons follow. Collective.
+
+    Attributes:
+        origin: From the mesh that `MHM.solve` was given to that of `problem`; None if it is that.
+    """
 
     problem: Problem
     method: MHM
@@ -117,17 +167,23 @@ class Refinement:
     skeleton: Skeleton
     levels: Array
     options: Options | None
+    origin: MeshTransfer | None
 
     @staticmethod
     def of(
-        problem: Problem, method: MHM, skeleton: Skeleton, levels: Array, options: Options | None
+        problem: Problem,
+        method: MHM,
+        skeleton: Skeleton,
+        levels: Array,
+        options: Options | None,
+        origin: MeshTransfer | None = None,
     ) -> Refinement:
         """Condense the cells, and factorise the subregions."""
         cells = HybridisedCells(problem, method)
         if term := unsymmetric_term(cells.terms):
             raise term.refusal("MHM needs a symmetric form; Mixed takes any")
         solver = SubregionSolver(cells.data, skeleton, cells.system)
-        return Refinement(problem, method, cells, solver, skeleton, levels, options)
+        return Refinement(problem, method, cells, solver, skeleton, levels, options, origin)
 
     @cached_property
     def _segments(self) -> Numbering:
@@ -157,6 +213,16 @@ class Refinement:
         while finer._segments.global_size == self._segments.global_size:
             finer = replace(finer, levels=finer.levels + raised)
         return finer.solve()
+
+    def refine_mesh(self, step: MeshTransfer, marked: Array) -> Solution:
+        """Solve on a finer mesh, with the level of the marked cells' subregions raised by one."""
+        problem, ids = self.problem.transferred(step), step.cell_values(self.skeleton.ids)
+        levels = step.cell_values(self.levels + (self.skeleton.regions.combine(marked) > 0))
+        skeleton, origin = (
+            Skeleton(problem.topology, problem.data().geometry, ids),
+            step.after(self.origin),
+        )
+        return Refinement.of(problem, self.method, skeleton, levels, self.options, origin).solve()
 
     def tags(self) -> MeshTags:
         """The segment of each facet of the skeleton."""
