@@ -15,7 +15,8 @@ import numpy as np
 
 from apost.assembly.bases import potential_basis
 from apost.assembly.cells import project
-from apost.assembly.spaces import Space, side_shares
+from apost.assembly.dofmaps import Space
+from apost.assembly.spaces import side_shares
 from apost.hybrid.potentials import vertex_space
 from apost.parallel import Array, largest
 from apost.problem import Data

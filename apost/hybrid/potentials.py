@@ -8,7 +8,8 @@ import numpy as np
 from dolfinx import fem
 
 from apost.assembly.bases import potential_basis
-from apost.assembly.spaces import Space, nodal_space
+from apost.assembly.dofmaps import Space
+from apost.assembly.spaces import nodal_space
 from apost.parallel import Array, total
 from apost.problem import Data
 

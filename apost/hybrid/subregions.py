@@ -7,7 +7,8 @@ from scipy.sparse import csc_array, csr_array
 
 from apost.assembly.cells import apply, flat
 from apost.assembly.constraints import sparse_blocks
-from apost.assembly.spaces import ConstrainedSpace, Space, trace_space
+from apost.assembly.dofmaps import ConstrainedSpace, Space
+from apost.assembly.spaces import trace_space
 from apost.hybrid.condensation import hybridize
 from apost.hybrid.traces import FacetSystem, Traces, balance, conform, free_traces
 from apost.mesh.skeleton import Skeleton

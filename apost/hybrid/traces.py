@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from apost.assembly.cells import apply, flat
-from apost.assembly.spaces import Space, side_shares, trace_space
+from apost.assembly.dofmaps import Space
+from apost.assembly.spaces import side_shares, trace_space
 from apost.hybrid.condensation import Structure
 from apost.hybrid.multigrid import FacetSolver
 from apost.parallel import Array, total

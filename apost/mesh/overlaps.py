@@ -116,9 +116,9 @@ class Pairs:
         distances = np.linalg.norm(self.a[:, :, None] - self.b[:, None], axis=3)
         return distances <= self.near[:, None, None]
 
-    def match(self) -> Array:
-        """Whether the sides are the two walls of a slit."""
-        return (self.cosine < 0) & self.common_vertices().any(axis=2).all(axis=1)
+    def differ(self) -> Array:
+        """Whether the sides are anything but the two matching walls of a slit."""
+        return (self.cosine > 0) | ~self.common_vertices().any(axis=2).all(axis=1)
 
     def touch(self) -> Array:
         """Whether the sides lie on each other, or cross, where their shadows overlap."""
@@ -155,18 +155,22 @@ def overlapping(comm: MPI.Comm, facet: ReferenceCell, own: Facets) -> tuple[Arra
     route = Route(comm, ranks)
     others = Facets(*(route.send(column) for column in own.take(rows)))
 
-    found = [np.zeros((2, 0), int)]
-    for i, j in meeting_pairs(boxes, others.boxes):
+    # Two sides that look the same way are mere neighbours, unless one reaches into the other.
+    other_boxes, found = others.boxes, [np.zeros((2, 0), int)]
+    cores = other_boxes + (other_boxes[:, ::-1] - other_boxes) / 100
+    for i, j in meeting_pairs(boxes, other_boxes):
         cosine = np.einsum("pi,pi->p", own.normals[i], others.normals[j])
-        joined = np.zeros(len(i), bool)  # neighbours in one surface, or a side and itself
-        theirs = others.vertices.T[:, j]
-        for vertex in own.vertices.T[:, i]:
-            joined |= (vertex == theirs).any(axis=0)
-        batch = np.stack([i, j])[:, (cosine < -_PARALLEL) | ((cosine > _PARALLEL) & ~joined)]
-        if batch.size:
-            pairs = Pairs(facet, own.take(batch[0]), others.take(batch[1]))
-            batch = batch[:, pairs.shadows_overlap()]
-            found.append(batch[:, ~Pairs(facet, own.take(batch[0]), others.take(batch[1])).match()])
+        wanted, alike = cosine < -_PARALLEL, np.flatnonzero(cosine > _PARALLEL)
+        for axis in range(facet.dim + 1):
+            a, b = boxes[i[alike], :, axis], cores[j[alike], :, axis]
+            alike = alike[(a[:, 0] <= b[:, 1]) & (b[:, 0] <= a[:, 1])]
+        joined = own.vertices[i[alike], :, None] == others.vertices[j[alike], None]
+        wanted[alike] = ~joined.any(axis=(1, 2))
+        if wanted.any():
+            batch = np.stack([i, j])[:, wanted]
+            for keep in (Pairs.shadows_overlap, Pairs.differ):
+                batch = batch[:, keep(Pairs(facet, own.take(batch[0]), others.take(batch[1])))]
+            found.append(batch)
     i, j = np.concatenate(found, axis=1)
     return i, Pairs(facet, own.take(i), others.take(j))
 

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from apost.assembly.spaces import Space
+from apost.assembly.dofmaps import Space
 from apost.parallel import Array
 from apost.solvers.failures import SolverError, check_local_results, mumps_failure
 

@@ -9,7 +9,7 @@ import pytest
 from support import WORLD
 
 import apost
-from apost.assembly.spaces import Space
+from apost.assembly.dofmaps import Space
 from apost.parallel import Numbering
 from apost.solvers.local import LocalSolver
 
