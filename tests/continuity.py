@@ -44,7 +44,7 @@ def largest_jump(function):
     hats = tabulate(element, 0, _reference(vertices[cells], x[rows], element))[0, ..., 0]
     inside = (hats > -1e-10).all(axis=1)
     rows, cells = rows[inside], cells[inside].astype(np.int32)
-    values = function.eval(np.pad(x[rows], ((0, 0), (0, 3 - dim))), cells, tol=1e-12, maxit=50)
+    values = function.eval(np.pad(x[rows], ((0, 0), (0, 3 - dim))), cells, tol=1e-9, maxit=50)
     values = values.reshape(len(rows), function.function_space.value_size)
     values = np.vecdot(values, normals[rows]) if function.ufl_shape else values[:, 0]
 

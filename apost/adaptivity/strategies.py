@@ -81,9 +81,7 @@ def refine_skeleton(
 def _large_enough(problem: Problem, directional: bool) -> Array:
     """The cells that round-off allows to be split."""
     geometry = problem.data().geometry
-    widths = geometry.diameters
-    if directional:
-        widths = geometry.volumes / widths ** (problem.topology.dim - 1)
+    widths = geometry.thickness if directional else geometry.diameters
     large = widths > _SMALLEST * np.abs(geometry.origin).max(axis=1)
     return large & (geometry.diameters > _DEEPEST * largest(problem.mesh.comm, geometry.diameters))
 

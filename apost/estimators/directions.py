@@ -15,8 +15,8 @@ from apost.problem import Data
 
 #: An axis is halved if it has this share of the error of the cell's worst axis.
 _SHARE = 0.5
-#: A cell that fills less than this share of the cube of its diameter gets no thinner.
-_THINNEST = 1e-7
+#: A cell that is thinner than this share of its diameter is halved along all axes.
+_THINNEST = 1e-6
 
 
 def rough_axes(data: Data, estimate: Estimate) -> Array:
@@ -49,5 +49,5 @@ def rough_axes(data: Data, estimate: Estimate) -> Array:
         modes = sample(data.mesh, data.f, rule.points, data.cells, lambda f: f @ beyond)
         errors += shares(np.nan_to_num(modes) ** 2) * part("source") ** 2
     errors += (part("dirichlet") + part("neumann")) ** 2
-    thin = data.geometry.volumes < _THINNEST * data.geometry.diameters**dim
+    thin = data.geometry.thickness < _THINNEST * data.geometry.diameters
     return (errors >= _SHARE * errors.max(axis=1, keepdims=True)) | thin[:, None]

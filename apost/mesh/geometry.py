@@ -21,6 +21,7 @@ class Geometry:
     Attributes:
         origin: The first vertex of each cell.
         nodes: The cell's nodes, vertices first, relative to its origin.
+        thickness: About the least width of each cell, erring downwards.
         noise: The relative round-off in a cell's shape. It grows with the distance from the
             origin of coordinates, and all tolerances are taken relative to it.
         margin: How far inside a cell, as a share of it, a K that jumps has that cell's value.
@@ -45,6 +46,10 @@ class Geometry:
         self.sign = np.sign(determinant)
         with np.errstate(all="ignore"):
             thickness = np.abs(determinant) / self.diameters ** (cell.dim - 1)
+            if cell.name == "hexahedron":  # a needle is far thicker than that
+                faces = np.linalg.norm(np.cross(centre, np.roll(centre, 1, axis=2), axis=1), axis=1)
+                thickness = np.maximum(thickness, np.abs(determinant) / faces.max(axis=1) / 4)
+            self.thickness = thickness
             ratio = (np.abs(self.origin).max(axis=1) + self.diameters) / thickness
         self._refuse(topology, ~(ratio * EPSILON < 1e-3), "flat")
         self.noise = EPSILON * largest(comm, ratio)
