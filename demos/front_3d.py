@@ -1,7 +1,7 @@
 """An arctangent front in the unit cube, by MHM-H(div) on hexahedra, tetrahedra and prisms.
 
 The problem is -div grad u = f with u = pi / 2 - atan(5 (r - pi / 3)), where r is the distance from
-(1.25, -0.25, -0.25). Each cell is a subregion, with quadratic traces, and the interiors are enriched
+(1.25, -0.25, -0.25). Each cell is a subregion, with quadratic traces and an interior enriched
 by 0 or 3 degrees. A prism is three tetrahedra, with one polynomial on each plane face. Enrichment
 leaves the flux's rate of 3 alone, and all but removes the source term of the bound.
 """

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from dolfinx import fem
 
+from apost.estimators.hanging import DirichletLines
 from apost.estimators.terms import Terms
 from apost.mesh.entities import Entities
 from apost.parallel import Array, anywhere, largest
@@ -17,11 +18,12 @@ from apost.problem.proof.program import NoRule
 
 #: The two values of u_D on an edge are compared through their moments up to this degree.
 _MOMENTS = 4
-HANGING = "hanging facets of hexahedra meet Dirichlet data that the potential does not match"
 
 
-def check_continuity(terms: Terms, s: fem.Function) -> float:
+def check_continuity(terms: Terms, s: fem.Function, lines: DirichletLines | None) -> float:
     """Give up the guarantee unless u_D is continuous, and equal to s at vertices. Collective.
+
+    With `lines`, the vertices that hang on them are exempt.
 
     Returns:
         The difference between two values of u_D that round-off explains.
@@ -31,16 +33,16 @@ def check_continuity(terms: Terms, s: fem.Function) -> float:
     scale = max(largest(data.comm, np.abs(values)) for values in (samples, s.x.array))
     tolerance = 1e-12 * scale + 1e3 * largest(data.comm, noise)
     try:
-        place = _in_facets(data, s, tolerance, scale)
+        place = _in_facets(data, s, lines, tolerance, scale)
         if data.cell.dim == 3 and not all(
             isinstance(p.value, fem.Constant) for p in data.dirichlet
         ):
-            place = place or _on_edges(data, tolerance + data.geometry.margin * scale)
+            place = place or _on_edges(data, lines, tolerance + data.geometry.margin * scale)
     except NoRule as name:
         terms.doubt("u_D", f"u_D holds {name}, for which no proof is known")
         return tolerance
-    if place and data.topology.lines is not None:
-        terms.doubt("continuity", f"the Dirichlet data jumps in {place}, or {HANGING}")
+    if place and data.topology.hanging:
+        terms.doubt("continuity", f"the Dirichlet data jumps in {place}, or ends at a hanging node")
     elif place:
         terms.doubt(
             "continuity", f"the Dirichlet data jumps in {place}, so no solution has finite energy"
@@ -48,13 +50,18 @@ def check_continuity(terms: Terms, s: fem.Function) -> float:
     return tolerance
 
 
-def _in_facets(data: Data, s: fem.Function, tolerance: float, scale: float) -> str | None:
+def _in_facets(
+    data: Data, s: fem.Function, lines: DirichletLines | None, tolerance: float, scale: float
+) -> str | None:
     """A place where u_D jumps inside a facet, or where its limit at a vertex is not that of s."""
     for mask, u_D in data.dirichlet:
         sides = data.sides(mask)
         mismatch = Evaluator(sides, u_D - s)
         whole = Boxes.whole(np.arange(len(sides)), sides.shape.dim)
         limits = np.abs(mismatch.values(whole, np.array([0.0, 1.0])))
+        if lines:
+            hangs = lines.hangs[sides.cells[:, None], sides.corners[sides.kinds]]
+            limits = np.where(hangs.reshape(-1, 2, 2).T, 0, limits)
         gap = np.fmax.reduce(limits, axis=tuple(range(limits.ndim - 1)))
         # A condition may switch anywhere in the margin around a vertex.
         allowed = tolerance + bool(mismatch.conditions) * data.geometry.margin * scale
@@ -65,13 +72,16 @@ def _in_facets(data: Data, s: fem.Function, tolerance: float, scale: float) -> s
     return None
 
 
-def _on_edges(data: Data, tolerance: float) -> str | None:
+def _on_edges(data: Data, lines: DirichletLines | None, tolerance: float) -> str | None:
     """A place where two Dirichlet facets give different values to the edge between them."""
     ends = data.topology.entities(0).indices[:, data.cell.entities[1]]
     low, high = (np.full((*ends.shape[:2], _MOMENTS + 1), end) for end in (np.inf, -np.inf))
+    by_side = np.zeros((*data.is_dirichlet.shape, *low.shape[1:])) if lines else np.empty(0)
     for mask, u_D in data.dirichlet:
         edges, edge = edges_of(data, mask)
         found = integrate(edges, u_D, 8, rtol=1e-12, floor=tolerance / 100, degree=_MOMENTS)
+        if lines:
+            by_side[edges.cells, facets_of(edges), edge] = found.values
         first, second = ends[edges.cells, edge].T
         moments = found.values * np.where(first > second, -1, 1)[:, None] ** np.arange(_MOMENTS + 1)
         np.minimum.at(low, (edges.cells, edge), moments)
@@ -80,6 +90,8 @@ def _on_edges(data: Data, tolerance: float) -> str | None:
     with np.errstate(over="ignore"):
         gap = numbers.combine(high, np.maximum) - numbers.combine(low, np.minimum)
     gap = gap.max(axis=(1, 2), initial=0)
+    if lines:
+        gap = np.maximum(gap, lines.jumps(by_side))
     return data.all_cells.worst_place(gap) if anywhere(data.comm, gap > tolerance) else None
 
 
@@ -91,3 +103,8 @@ def edges_of(data: Data, sides: Array) -> tuple[Entities, Array]:
     inside = cell.vertices[cell.facets[facet]].mean(axis=1)
     edges = Entities(data.topology, data.geometry, cell.entities[1][edge], cells, kinds, inside)
     return edges, edge[kinds]
+
+
+def facets_of(edges: Entities) -> Array:
+    """The facet of each of the `edges_of` some sides."""
+    return np.nonzero(edges.cell.contains(2, 1))[0][edges.kinds]

@@ -20,33 +20,38 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from apost.assembly.integrals import ACCURACY
-from apost.estimators.continuity import HANGING, check_continuity, edges_of
+from apost.estimators.continuity import check_continuity, edges_of, facets_of
+from apost.estimators.hanging import DirichletLines
 from apost.estimators.terms import Terms
 from apost.mesh.entities import Entities
 from apost.mesh.functions import degree_of
 from apost.mesh.geometry import EPSILON
-from apost.parallel import Array, anywhere, largest
+from apost.parallel import Array, largest
 from apost.problem import Data
 from apost.problem.permeability import factors
 from apost.problem.proof.eigenvalues import least_eigenvalue
-from apost.problem.proof.integration import integrate
+from apost.problem.proof.integration import Integrals, integrate
 from apost.problem.proof.program import NoRule
 
 
 def dirichlet_term(terms: Terms, s: fem.Function) -> Array:
     """|K^1/2 grad w| on each cell, for a potential s that equals u_D at vertices. Collective."""
     data, cell = terms.data, terms.data.cell
-    tolerance = check_continuity(terms, s)
+    constant = all(isinstance(part.value, fem.Constant) for part in data.dirichlet)
+    lines = DirichletLines(data) if data.topology.lines and not constant else None
+    tolerance = check_continuity(terms, s, lines)
     energy = np.zeros(data.num_cells)
-    if all(isinstance(part.value, fem.Constant) for part in data.dirichlet):
+    if constant:
         return energy
 
     lifting = _Lifting(terms, s)
     for mask, u_D in data.dirichlet:
         sides = data.sides(mask)
         energy += lifting.energy(sides.cells, _frames(sides)[sides.kinds], lifting.gram(sides, u_D))
-    if cell.dim == 3:
-        energy += _behind_other_facets(terms, lifting, tolerance)
+    if lines:
+        energy += _behind_nested_facets(terms, lifting, lines, tolerance)
+    elif cell.dim == 3:
+        energy += _behind_other_facets(terms, lifting)
     return np.sqrt(energy.clip(min=0))
 
 
@@ -57,6 +62,7 @@ class _Lifting:
         self._terms, self._s, data = terms, s, terms.data
         holds = data.is_dirichlet @ data.cell.contains(data.cell.dim - 1, 0)
         touches = (data.topology.entities(0).combine(holds) > 0).any(axis=1)
+        touches |= data.topology.lines is not None  # there w also reaches along long edges
         self._row = np.cumsum(touches) - 1
         self._metric = _upper_metric(data, data.cells[touches])
 
@@ -79,13 +85,8 @@ class _Lifting:
         offset = entities.constant(np.linalg.pinv(frames[:, 1:]).mT) * (self._position - centre)
         return [m - sum(offset[i] * slope for i, slope in enumerate(along)), *along]
 
-    def gram(self, entities: Entities, u_D: Expr) -> Array:
-        """On each entity, a matrix that is no less than the mean of the products of `_slopes`."""
-        terms, slopes = self._terms, self._slopes(entities, u_D)
-        rows, columns = np.triu_indices(len(slopes))
-        products = ufl.as_vector(
-            [slopes[i] * slopes[j] for i, j in zip(rows, columns, strict=True)]
-        )
+    def _integrate(self, entities: Entities, products: Expr) -> Integrals:
+        terms = self._terms
         conductance = np.einsum("cii->c", self._metric[self._row[entities.cells]])
         noise = (EPSILON + terms.data.geometry.noise) * largest(entities.comm, abs(self._s.x.array))
         floor = terms.floor[entities.cells] / (100 * conductance) + noise**2
@@ -94,12 +95,28 @@ class _Lifting:
             entities, products, degree_of(self._s) + 4, rtol=ACCURACY / 100, floor=floor
         )
         terms.checked("u_D", found)
+        return found
+
+    def gram(self, entities: Entities, u_D: Expr) -> Array:
+        """On each entity, a matrix that is no less than the mean of the products of `_slopes`."""
+        slopes = self._slopes(entities, u_D)
+        rows, columns = np.triu_indices(len(slopes))
+        products = ufl.as_vector(
+            [slopes[i] * slopes[j] for i, j in zip(rows, columns, strict=True)]
+        )
+        found = self._integrate(entities, products)
         gram, error = np.zeros((2, len(entities), len(slopes), len(slopes)))
         for matrix, entries in ((gram, found.values), (error, found.error)):
             matrix[:, rows, columns] = matrix[:, columns, rows] = entries
         # 2 |x_i x_j| <= x_i^2 s_i / s_j + x_j^2 s_j / s_i moves the errors onto the diagonal.
         s = np.sqrt(np.abs(np.einsum("cii->ci", gram + error))) + 1e-150
         return gram + np.eye(len(slopes)) * (s * np.matvec(error, 1 / s))[..., None]
+
+    def squares(self, edges: Entities, u_D: Expr) -> Array:
+        """On each edge, bounds on the means of the squares of m and of its derivative."""
+        slope = self._slopes(edges, u_D)[1]
+        found = self._integrate(edges, ufl.as_vector([(u_D - self._s) ** 2, slope**2]))
+        return (found.values + found.error).clip(min=0)
 
     def energy(
         self, cells: Array, frames: Array, gram: Array, volume: float | None = None
@@ -127,7 +144,7 @@ def _frames(entities: Entities) -> Array:
     return np.concatenate([x.mean(axis=1, keepdims=True) - entities.cell.centre, tangents], axis=1)
 
 
-def _behind_other_facets(terms: Terms, lifting: _Lifting, tolerance: float) -> Array:
+def _behind_other_facets(terms: Terms, lifting: _Lifting) -> Array:
     """The energy of w behind the facets that hold a Dirichlet edge, but have no such data."""
     data = terms.data
     cell, numbers = data.cell, data.topology.entities(1)
@@ -145,13 +162,33 @@ def _behind_other_facets(terms: Terms, lifting: _Lifting, tolerance: float) -> A
 
     holds = cell.contains(2, 1) & (counts > 0)[:, None] & ~data.is_dirichlet[..., None]
     cells, facet, edge = np.nonzero(holds)
-    hangs = (data.topology.coarse | data.topology.fine)[cells, facet]
-    if anywhere(data.comm, gram[cells[hangs], edge[hangs]] > (100 * tolerance) ** 2):
-        terms.doubt("continuity", HANGING)  # the cones on the two sides would not match
-    x = cell.vertices[cell.entities[1][edge]]
     apex = cell.vertices[cell.facets[facet]].mean(axis=1)
-    frames = np.stack([x.mean(axis=1) - cell.centre, x[:, 1] - x[:, 0], apex - cell.centre], axis=1)
+    frames = _edge_frames(cell.centre, cell.vertices[cell.entities[1][edge]], apex)
     return lifting.energy(cells, frames, gram[cells, edge], volume=1 / 6)
+
+
+def _behind_nested_facets(
+    terms: Terms, lifting: _Lifting, lines: DirichletLines, tolerance: float
+) -> Array:
+    """The same on nested hexahedra, from norms along the edges."""
+    data = terms.data
+    squares = np.zeros((*data.is_dirichlet.shape, len(data.cell.entities[1]), 2))
+    for mask, u_D in data.dirichlet:
+        edges, edge = edges_of(data, mask)
+        squares[edges.cells, facets_of(edges), edge] = lifting.squares(edges, u_D)
+    cones, continuous = lines.cones(squares, tolerance)
+    if not continuous:
+        terms.doubt("continuity", "a Dirichlet part ends inside the edge of a coarser cell")
+    # The slopes are w - (t - 1/2) w' and w', and 2 |x y| <= x^2 + y^2.
+    value, slope = cones.norms.T
+    gram = 2 * np.eye(2) * np.column_stack([value + slope / 2, slope])[..., None] ** 2
+    frames = _edge_frames(data.cell.centre, cones.ends, cones.apex)
+    return lifting.energy(cones.cells, frames, gram, volume=1 / 6)
+
+
+def _edge_frames(centre: Array, ends: Array, apex: Array) -> Array:
+    """As rows: from the cell's centre to an edge's middle, along the edge, and to the apex."""
+    return np.stack([ends.mean(axis=1) - centre, ends[:, 1] - ends[:, 0], apex - centre], axis=1)
 
 
 def _upper_metric(data: Data, chosen: Array) -> Array:

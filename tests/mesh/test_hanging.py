@@ -141,3 +141,33 @@ def test_a_coarse_cell_that_meets_the_dirichlet_part_in_a_vertex(method):
     solution = apost.solve(problem, method)
     estimate = apost.estimate(solution, lower=True)
     assert estimate.guaranteed and estimate.lower_bound <= solution.error(u) <= estimate.bound
+
+
+def harmonic(mesh):
+    x = ufl.SpatialCoordinate(mesh)
+    return ufl.exp(3 * x[0]) * ufl.sin(5 * x[2]) * ufl.exp(4 * x[1])
+
+
+@pytest.mark.parametrize("name", ["an edge hangs through others", "refined 3D", "re-entrant"])
+def test_dirichlet_data_that_hanging_vertices_cannot_match(name):
+    mesh = around_an_edge(1, 6, 2) if name == "re-entrant" else MESHES[name]()
+    u = harmonic(mesh)
+    solution = apost.solve(apost.Problem(mesh, dirichlet=u), apost.Lagrange(2))
+    estimate = apost.estimate(solution)
+    assert estimate.guaranteed and solution.error(u) <= estimate.bound < 6 * solution.error(u)
+
+
+def test_dirichlet_data_that_jumps_along_a_hanging_edge():
+    mesh = around_an_edge(1, 3, 3, 3)
+    x = ufl.SpatialCoordinate(mesh)
+    u = cellwise(mesh, lambda p: 1.0 * (p[1] > 0.5)) * x[2] * (1 - x[2]) * (1 - 2 * x[0]) ** 2
+    problem = apost.Problem(mesh, dirichlet={left: u})
+    with pytest.warns(UserWarning, match="Dirichlet data jumps"):
+        assert not apost.estimate(apost.solve(problem, apost.Lagrange(2))).guaranteed
+
+
+def test_a_dirichlet_part_that_ends_inside_a_long_edge():
+    mesh = around_an_edge(1, 3, 3, 3)
+    problem = apost.Problem(mesh, dirichlet={(lambda x: left(x) & (x[2] < 0.7)): harmonic(mesh)})
+    with pytest.warns(UserWarning, match="ends"):
+        assert not apost.estimate(apost.solve(problem, apost.Lagrange(2))).guaranteed
