@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from apost.assembly.bases import potential_basis
 from apost.assembly.constraints import hanging_nodes, projections, sparse_blocks
 from apost.assembly.dofmaps import ConstrainedSpace, Space
 from apost.mesh.reference import ReferenceCell
@@ -82,13 +83,22 @@ def _block_diagonal(blocks: Array) -> Array:
     return result.reshape(cells, count * rows, count * columns)
 
 
-def nodal_space(data: Data, degree: int, count: int) -> Space:
+def nodal_space(data: Data, degree: int, count: int, *, separate: bool) -> Space:
     """Continuous Lagrange polynomials, through the first `count` nodes of each cell.
 
-    The nodes of fine sides are no unknowns: they take the values of the coarse side.
+    The nodes of fine sides are no unknowns: they take the values of the coarse side. With
+    `separate`, cells that only touch do not share the nodes there.
     """
     topology, dofmap = data.topology, data.spaces("Lagrange", degree).dofmap
     slots = numbering(data.comm, dofmap.index_map, dofmap.list[: data.num_cells, :count])
+    if separate and topology.touching:
+        pieces, inside = (
+            np.zeros_like(slots.indices),
+            potential_basis(data.cell, degree).entity_nodes,
+        )
+        for dim in range(topology.dim - 1):
+            pieces[:, inside[dim]] = topology.separated(dim).indices[..., None]
+        slots = Numbering.from_keys(data.comm, slots.indices, pieces, owner=slots.owners())
     if not topology.hanging:
         return Space(slots)
     hangs, nodes = hanging_nodes(topology, slots, degree)

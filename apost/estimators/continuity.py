@@ -86,7 +86,7 @@ def _on_edges(data: Data, lines: DirichletLines | None, tolerance: float) -> str
         moments = found.values * np.where(first > second, -1, 1)[:, None] ** np.arange(_MOMENTS + 1)
         np.minimum.at(low, (edges.cells, edge), moments)
         np.maximum.at(high, (edges.cells, edge), moments)
-    numbers = data.topology.entities(1)
+    numbers = data.topology.separated(1)
     with np.errstate(over="ignore"):
         gap = numbers.combine(high, np.maximum) - numbers.combine(low, np.minimum)
     gap = gap.max(axis=(1, 2), initial=0)

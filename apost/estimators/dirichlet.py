@@ -147,7 +147,7 @@ def _frames(entities: Entities) -> Array:
 def _behind_other_facets(terms: Terms, lifting: _Lifting) -> Array:
     """The energy of w behind the facets that hold a Dirichlet edge, but have no such data."""
     data = terms.data
-    cell, numbers = data.cell, data.topology.entities(1)
+    cell, numbers = data.cell, data.topology.separated(1)
     # Reversing an edge negates the products of its two slopes.
     ends = data.topology.entities(0).indices[:, cell.entities[1]]
     backwards = np.where(ends[..., :1] > ends[..., 1:], [1, -1], 1)

@@ -37,7 +37,7 @@ class FlowRate:
                 f"FlowRate needs a Dirichlet part, and {describe(self.where)} has Neumann facets, "
                 "whose flow is given data."
             )
-        vertices, holds = data.topology.entities(0), data.cell.contains(data.cell.dim - 1, 0)
+        vertices, holds = data.topology.separated(0), data.cell.contains(data.cell.dim - 1, 0)
         own, others = (
             vertices.reduce(mask @ holds) > 0 for mask in (sides, data.is_dirichlet & ~sides)
         )

@@ -78,7 +78,7 @@ class DirichletLines:
         cell = self._data.cell
         at_end = cell.entities[1][..., None] == np.arange(len(cell.vertices))
         own = (self._per_cell(values)[..., None] * at_end).max(axis=(1, 2))
-        return self._data.topology.entities(0).combine(own, np.maximum)
+        return self._data.topology.separated(0).combine(own, np.maximum)
 
     def jumps(self, moments: Array) -> Array:
         """From the moments of u_D per Dirichlet edge, their jumps across each cell's lines."""
@@ -106,7 +106,7 @@ class DirichletLines:
         peak[peak <= 100 * tolerance] = 0
         covered = (self._parts > 0)[:, None]
 
-        edges, counts = data.topology.entities(1), self._own.sum(axis=1)
+        edges, counts = data.topology.separated(1), self._own.sum(axis=1)
         counts = edges.combine(counts).reshape(-1, 1)
         own = edges.combine(squares.sum(axis=1)).reshape(-1, 2) / counts.clip(min=1)
         norms = np.sqrt(np.where(counts > 0, own, on_line / to_line))

@@ -17,16 +17,23 @@ from apost.problem import Data
 class Potentials:
     """Continuous polynomials, through their nodes on cell boundaries. Its methods are collective.
 
+    Args:
+        data: The problem's data.
+        degree: Their degree.
+        separate: Whether they may differ between cells that only touch in a vertex or an edge, as
+            functions in H1 may. On a mesh with such cells, `function` is then in a DG space.
+
     Attributes:
         space: All those nodes.
         own: The slots whose nodes do not hang.
         free: The owned nodes that no Dirichlet condition fixes.
     """
 
-    def __init__(self, data: Data, degree: int) -> None:
+    def __init__(self, data: Data, degree: int, *, separate: bool = True) -> None:
         self.data, self.degree = data, degree
+        self._family = "DG" if separate and data.topology.touching else "Lagrange"
         self.basis = potential_basis(data.cell, degree)
-        self.space = nodal_space(data, degree, self.basis.num_outer)
+        self.space = nodal_space(data, degree, self.basis.num_outer, separate=separate)
         self.own = self.space.numbering.indices >= 0
         self._fixed = self.space.support(self.nodes_of(data.is_dirichlet))
         self.free = self.space.support(self.own) & ~self._fixed
@@ -79,7 +86,7 @@ class Potentials:
 
     def function(self, values: Array, name: str) -> fem.Function:
         """The Function with these continuous nodal values."""
-        return self.data.spaces.write("Lagrange", self.degree, values, name)
+        return self.data.spaces.write(self._family, self.degree, values, name)
 
 
 def vertex_space(data: Data) -> Space:

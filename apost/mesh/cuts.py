@@ -103,7 +103,7 @@ def shared_facets(topology: Topology) -> Shared:
 
 def shared_edges(topology: Topology) -> Shared:
     """All edges of hexahedra. A line has the coordinate of its longest edge. Collective."""
-    ends, edges = topology.cell.entities[1], topology.entities(1)
+    ends, edges = topology.cell.entities[1], topology.separated(1)
     vertices = topology.entities(0).indices[:, ends]
     positions, keys = 1.0 * (vertices > vertices[..., ::-1]), edges.indices.copy()
     if lines := topology.lines:

@@ -18,7 +18,7 @@ from dolfinx.mesh import Mesh, MeshTags
 from apost.mesh.nesting import Lines, Nesting, edge_lines, misfits, tilings
 from apost.mesh.overlaps import Facets, overlapping
 from apost.mesh.reference import reference_cell
-from apost.parallel import Array, Numbering, anywhere, first_point
+from apost.parallel import Array, Numbering, anywhere, components, first_point
 
 _DECLARED: WeakKeyDictionary[Mesh, tuple[Array | None, tuple[str, ...]]] = WeakKeyDictionary()
 
@@ -59,6 +59,7 @@ class Topology:
         self.num_cells = cells.size_local
         self.cell_numbers = np.arange(*cells.local_range)
         self._entities: dict[int, Numbering] = {}
+        self._separated: dict[int, Numbering] = {}
 
         self.facets = self.links = self.entities(self.dim - 1)
         self.boundary = self.facets.combine(1) == 1
@@ -79,7 +80,7 @@ class Topology:
         self.lines: Lines | None = None
         if self.hanging and self.dim == 3:
             x = mesh.geometry.x[mesh.geometry.dofmaps[0][: self.num_cells]]
-            self.lines, stray = edge_lines(self.cell, self.nesting, self.entities(1), x)
+            self.lines, stray = edge_lines(self.cell, self.nesting, self.separated(1), x)
             if place := first_point(self.comm, stray):
                 self.reasons += (f"edges overlap at {place}, and none of them holds the others",)
 
@@ -103,6 +104,35 @@ class Topology:
             local = self.local_entities(dim)
             self._entities[dim] = numbering(self.comm, self.mesh.topology.index_map(dim), local)
         return self._entities[dim]
+
+    def separated(self, dim: int) -> Numbering:
+        """As `entities`, but cells that only touch in a vertex or an edge each have their own.
+
+        No flow passes there, and a function in H1 may have two values. If no cells touch in that
+        way, it is the very object that `entities` returns.
+        """
+        if dim not in self._separated:
+            entities, holds = self.entities(dim), self.cell.contains(self.dim - 1, dim)
+            cells, local = np.nonzero(entities.combine(self.boundary @ holds))
+            facets = np.nonzero(holds.T)[1].reshape(holds.shape[1], -1)[local]
+            around = Numbering.from_keys(
+                self.comm,
+                entities.indices[cells, local, None],
+                self.links.indices[cells[:, None], facets],
+            )
+            pieces = np.zeros_like(entities.indices)
+            pieces[cells, local] = components(around)
+            if anywhere(self.comm, pieces != entities.combine(pieces, np.minimum)):
+                entities = Numbering.from_keys(
+                    self.comm, entities.indices, pieces, owner=entities.owners()
+                )
+            self._separated[dim] = entities
+        return self._separated[dim]
+
+    @property
+    def touching(self) -> bool:
+        """Whether some cells touch in a vertex or an edge that `separated` splits."""
+        return any(self.separated(dim) is not self.entities(dim) for dim in range(self.dim - 1))
 
     def tagged(self, tags: MeshTags, values: tuple[int, ...]) -> Array:
         """The sides whose facet has one of these tags, on whichever rank it was tagged."""

@@ -51,7 +51,7 @@ class Lagrange(Method):
         data = problem.data()
         a, L = read_forms(data, self.forms(problem), Lagrange.space(self, problem))
         data.moments(data.f, self.degree + 1)  # the flux needs these, and they hold the lower ones
-        potentials = Potentials(data, self.degree)
+        potentials = Potentials(data, self.degree, separate=False)
         values, structure = solve_conforming(potentials, a, L, petsc_options)
         return Solution(
             problem,

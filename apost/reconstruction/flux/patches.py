@@ -123,7 +123,7 @@ class _Corners:
 
     def balanced(self) -> bool:
         """Whether the sources match the Neumann flux, to round-off, in every closed patch."""
-        data, vertices = self._data, self._data.topology.entities(0)
+        data, vertices = self._data, self._data.topology.separated(0)
         block = data.cell.facet.dimension(self._degree)
         excess = vertices.reduce(self._outflow - self._neumann[..., ::block].sum(axis=2))
         closed = vertices.reduce(data.is_dirichlet[:, self._facets].any(axis=2)) == 0
@@ -133,7 +133,7 @@ class _Corners:
     def solve(self) -> Array:
         """The sum of the patches' flux moments on each cell's sides."""
         data, topology, size = self._data, self._data.topology, self._rows.shape[1]
-        vertices, dim = topology.entities(0), data.cell.dim
+        vertices, dim = topology.separated(0), data.cell.dim
 
         def at_corners(sides: Array) -> Array:
             return sides[:, self._facets].reshape(-1, dim, *sides.shape[2:])

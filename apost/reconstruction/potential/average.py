@@ -52,7 +52,7 @@ def _weights(potentials: Potentials, skeleton: Array) -> Array:
     weight, share = data.permeability.greatest[:, None], np.ones((data.num_cells, 1))
     for dim in reversed(range(data.cell.dim)):
         on_facets = dim == data.cell.dim - 1
-        entities = data.topology.links if on_facets else data.topology.entities(dim)
+        entities = data.topology.links if on_facets else data.topology.separated(dim)
         around = data.cell.contains(dim + 1, dim)
         share = (weight * share) @ around * (skeleton if on_facets else 1)
         sums = entities.combine(share)
