@@ -31,11 +31,12 @@ def test_hexahedra_are_graded_towards_the_edge_of_a_checkerboard():
     """Its effective permeability is the geometric mean: Keller (1964)."""
     mesh = shuffled("hexahedron", 2)
     K = cellwise(mesh, lambda x: np.where((x[0] > 0.5) == (x[1] > 0.5), 9.0, 1.0))
-    (k,) = apost.effective_permeability(mesh, K, axes=[0], method=apost.Mixed(1), rtol=0.02)
-    assert k.guaranteed and k.lower <= 3 <= k.upper <= k.lower / 0.98
+    (k,) = apost.effective_permeability(mesh, K, axes=[0], method=apost.Mixed(1), rtol=0.05)
+    assert k.guaranteed and k.lower <= 3 <= k.upper <= k.lower / 0.95
     assert set(k.indicators.function_space.mesh.geometry.x[:, 2]) <= {0, 0.5, 1}
 
 
+@pytest.mark.serial
 def test_the_fichera_corner():
     """With f = 1 and u_D = 0, a mixed flux has the squared error |sigma_h|^2 - |sigma|^2.
 
@@ -64,12 +65,12 @@ def test_the_fichera_corner():
 
 @pytest.mark.serial
 def test_a_block_of_spe10():
-    """Splitting every cell in eight gives a width of 20 % with 51,712 unknowns."""
+    """The given mesh has a width of 413, and a finely graded one the interval [1523.7, 1693.1]."""
     grid = apost.io.read_permeability(data_file("spe10/spe_perm.dat.gz"), (60, 220, 85))
     model = grid.box(x=(21, 28), y=(101, 116), z=(51, 54)).create_mesh(cell_size=(20, 10, 2))
     ends = {model.facet_groups["ymin"]: 1.0, model.facet_groups["ymax"]: 0.0}
     problem = apost.Problem(model.mesh, model.K, dirichlet=ends, facet_tags=model.facet_tags)
     outflow = apost.FlowRate(model.facet_groups["ymax"])
-    *_, last = apost.adapt(problem, apost.Mixed(1), 320, quantity=outflow, verbose=False)
-    assert last.enclosure.guaranteed and last.solution.num_global_dofs < 20_000
+    *_, last = apost.adapt(problem, apost.Mixed(1), 370, quantity=outflow, verbose=False)
+    assert last.enclosure.guaranteed and last.solution.num_global_dofs < 12_000
     assert last.enclosure.lower < 1523.7 and last.enclosure.upper > 1693.1

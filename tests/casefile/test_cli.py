@@ -208,6 +208,29 @@ def test_prisms_are_the_subregions_of_mhm(run, folder):
     assert summary["unknowns"] == 8 + 2 * 8  # one for each inner face of the prisms
 
 
+def test_a_coarse_mesh_that_mhm_refines(run):
+    _, summary, _ = run("""version = 1
+        grid = { shape = [2, 2], size = [1, 1] }
+        problem = { K = 2, f = "-12*x", dirichlet = "x^3 + y", exact = "x^3 + y" }
+        method = { name = "MHM", refinements = 2 }
+        output.pictures = false""")
+    assert summary["mesh"]["cells"] == 64 and summary["unknowns"] == 8
+    assert 0 < summary["error"] <= summary["estimate"]["bound"]
+
+
+@pytest.mark.parametrize("directional", ["true", "false"])
+def test_adaptive_hexahedra(run, directional):
+    """K jumps around the line x = y = 1/2, so no cell is worth halving along z."""
+    _, summary, _ = run(f"""version = 1
+        grid = {{ shape = [2, 2, 1], size = [1, 1, 1] }}
+        problem = {{ K = "1 + 8*((x - 0.5)*(y - 0.5) > 0)", dirichlet = {{ xmin = 1, xmax = 0 }} }}
+        adapt = {{ tol = 0, max_steps = 2, directional = {directional} }}
+        output.pictures = {directional}""")
+    assert summary["estimate"]["guaranteed"] and summary["history"][1]["cells"] > 4
+    added = summary["mesh"]["cells"] - 4
+    assert (added % 7 == 0) == (directional == "false")
+
+
 def test_formulas_and_the_true_error(run):
     _, summary, _ = run("""version = 1
         grid = { shape = [4, 4], size = [1, 1] }

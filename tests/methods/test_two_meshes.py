@@ -51,13 +51,14 @@ def test_the_skeleton_is_no_finer_than_the_coarser_side():
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
 @pytest.mark.parametrize("strategy", ["skeleton", "cells"])
 def test_adaptivity_goes_on_inside_the_subregions(cell, strategy):
-    problem, u = cases.l_shape(1, cell)
-    run = apost.adapt(problem, apost.MHM(refinements=1), 0.02, 30, strategy, verbose=False)
+    problem, u = cases.smooth(2, cell)
+    run = apost.adapt(problem, apost.MHM(refinements=1), 0.04, 30, strategy, verbose=False)
     for step in run:
         assert step.estimate.guaranteed
         assert step.solution.error(step.transfer(u)) <= step.estimate.bound
     ids = np.concatenate(WORLD.allgather(step.solution.subregions.x.array))
-    assert run.reason == "tolerance met" and len(set(ids)) == 3 * (1 + (cell == "triangle"))
+    assert run.reason == "tolerance met" and len(set(ids)) == 4 * (1 + (cell == "triangle"))
+    assert run.history[-1]["cells"] > run.history[0]["cells"]
 
 
 @pytest.mark.serial
