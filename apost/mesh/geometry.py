@@ -7,7 +7,7 @@ from itertools import combinations
 
 import numpy as np
 
-from apost.mesh.overlaps import area_vectors
+from apost.mesh.overlaps import area_vectors, round_off
 from apost.mesh.reference import det
 from apost.mesh.topology import Topology
 from apost.parallel import Array, anywhere, largest, together
@@ -67,6 +67,18 @@ class Geometry:
             points, weights = cell.rule(self._element.degree + 1)
             mean = sum(w * det(self.jacobian(p)) for p, w in zip(points, weights, strict=True))
             self.volumes = np.abs(mean) * cell.volume
+        if topology.hanging:
+            self._refuse(topology, self._left_behind(topology), "moved away from its hanging nodes")
+
+    def _left_behind(self, topology: Topology) -> Array:
+        """The cells whose hanging nodes were moved off their facets after `topology` was made."""
+        nesting = topology.nesting
+        x = (self.origin[:, None] + self.vertices)[:, self.cell.facets]
+        fine, coarse = nesting.of_fine(x), x[nesting.cells, nesting.facets]
+        gaps = np.linalg.norm(self.cell.facet.map(coarse, nesting.corners) - fine, axis=2)
+        shortest = np.linalg.norm(fine[:, 1:] - fine[:, :1], axis=2).min(axis=1)
+        moved = gaps.max(axis=1) > 2e-3 * shortest + 16 * round_off(coarse)
+        return np.isin(np.arange(topology.num_cells), nesting.cells[moved])
 
     def _refuse(self, topology: Topology, bad: Array, reason: str) -> None:
         with together(topology.comm):

@@ -72,6 +72,16 @@ def test_a_coarse_facet_that_is_covered_in_part(dim):
     assert middle.sum() == 1 and objects(from_boxes(boxes[~middle]))
 
 
+def test_hanging_nodes_that_are_moved_later():
+    problem = apost.Problem(from_boxes(block_boxes(2, 2, 3, lambda x: x.max() < 0.5)), dirichlet=0)
+    x = problem.mesh.geometry.x
+    x[:] = 3 + x @ [[2, 1, 0], [0, 1, 0], [0, 0, 0]] * [1, 1, 0]
+    assert total(WORLD, problem.data().geometry.volumes) == pytest.approx(2)
+    x[:, 0] += 0.1 * x[:, 1] ** 2
+    with pytest.raises(ValueError, match="moved away from its hanging nodes"):
+        problem.data()
+
+
 def test_edges_that_overlap_where_all_facets_nest():
     columns = divide(np.array([[0] * 3, [UNIT] * 3]), (2, 2, 1))
     parts = [divide(b, (1, 1, n)) for b, n in zip(columns, (2, 6, 6, 3), strict=True)]
