@@ -76,9 +76,11 @@ def _multiply(a: Ball, b: Ball) -> Ball:
 
 
 def _times(a: Array, b: Array) -> Array:
-    """a b, where zero times anything is zero: so is the derivative of sqrt(y) along y = 0."""
-    product = a * b
-    return np.where((a == 0) | (b == 0), 0, product) if np.isnan(np.sum(product)) else product
+    """a b, where a constant zero times anything is zero, as the slope of sqrt(y) along y = 0 is."""
+    for constant in (a, b):
+        if np.ndim(constant) <= 1 and not np.all(constant):
+            return np.where(constant == 0, 0, a * b)
+    return a * b
 
 
 def _square(a: Ball) -> Ball:

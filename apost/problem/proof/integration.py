@@ -29,6 +29,8 @@ _MORE_POINTS = np.array([0, 1, 2, 3, 5, 8])
 _MANY = 500
 #: Past this many points times dofs, FFCx takes long to compile, and boxes are as quick to run.
 _MAX_TABLES = 25_000
+#: This many points, beyond twice those of the first rule, are always afforded.
+_FEW_POINTS = 500_000
 #: A result is given up if its proven error exceeds this share of it.
 _USELESS = 0.05
 #: Each round cuts the boxes whose error is at least this share of the largest.
@@ -230,10 +232,8 @@ class _Integration:
             pairs = zip(found, self._assess(pieces), strict=True)
             found = _Assessed(*(np.concatenate([a[..., ~chosen], b], axis=-1) for a, b in pairs))
 
-        # Each box takes the coarsest rule that is good enough, or as good as any.
-        aim = np.maximum(tolerance, np.where(np.isfinite(error), error / 10, 0))[boxes.rows].T
-        enough = np.maximum(aim / counts, found.errors.min(axis=0))
-        choice = (found.errors <= enough).all(axis=1).argmax(axis=0)
+        aim = np.maximum(tolerance, np.where(np.isfinite(error), error / 10, 0))
+        choice = self._choose_rules(found.errors, aim[boxes.rows].T / counts)
         for index in np.unique(choice[choice > 0]):
             chosen = choice == index
             found.moments[..., chosen], _ = self._apply(boxes[chosen], self._rules[index])
@@ -246,6 +246,19 @@ class _Integration:
         errors += found.size * self._evaluator.leaves.noise(boxes.rows) / boxes.widths.min(axis=0)
         values[rows] = self._by_entity(boxes, found.moments)[rows]
         error[rows] = self._by_entity(boxes, errors)[rows]
+
+    def _choose_rules(self, errors: Array, aim: Array) -> Array:
+        """The coarsest rule for each box that meets the aim, or is as good as any.
+
+        The aim is relaxed, up to a hundred times, where it would take very many points.
+        """
+        points = self._rules**self._entities.shape.dim
+        allowed = _FEW_POINTS + 2 * points[0] * self._count
+        for slack in (1, 3, 10, 30, 100):
+            choice = (errors <= np.maximum(slack * aim, errors.min(axis=0))).all(axis=1).argmax(0)
+            if total(self._comm, points[choice[choice > 0]]) <= allowed:
+                break
+        return choice
 
     def _by_entity(self, boxes: Boxes, array: Array) -> Array:
         """The sums over each entity's boxes, with entities along the first axis."""
@@ -278,7 +291,7 @@ class _Integration:
         moments = np.empty((components, shape.dimension(degree), len(boxes)))
         size = np.empty((components, len(boxes)))
         orders, order = self._entities.orders
-        for part in chunks(len(boxes), 4 * n**shape.dim):
+        for part in chunks(len(boxes), 12 * n**shape.dim):
             products = evaluator.values(boxes[part], gauss(n)[0])
             magnitudes = np.abs(products)
             for t, weights in zip(*boxes[part].rule(n, self._entities.collapsed), strict=True):

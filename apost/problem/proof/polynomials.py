@@ -33,9 +33,10 @@ def bernstein(degree: int, t: Array) -> Array:
 
 def along_axes(matrix: Array, array: Array) -> Array:
     """Apply one matrix along each axis but the last."""
-    for _ in range(array.ndim - 1):
-        array = np.tensordot(matrix, array, axes=(1, -2))
-    return array
+    (new, old), axes, count = matrix.shape, array.ndim - 1, array.shape[-1]
+    for axis in range(axes):
+        array = matrix @ array.reshape(new**axis, old, old ** (axes - 1 - axis) * count)
+    return array.reshape(*[new] * axes, count)
 
 
 def from_values(values: Array) -> Array:
@@ -52,7 +53,9 @@ def to_values(coefficients: Array, t: Array) -> Array:
     level = coefficients[(0,) * (coefficients.ndim - 1)]
     if np.array_equal(t, (0, 1)):
         return along_axes(bernstein(len(coefficients) - 1, t), coefficients)
-    return level + along_axes(bernstein(len(coefficients) - 1, t), coefficients - level)
+    values = along_axes(bernstein(len(coefficients) - 1, t), coefficients - level)
+    values += level
+    return values
 
 
 def restriction(degree: int, low: Array, high: Array) -> Array:
