@@ -55,7 +55,8 @@ class Run:
 
     Attributes:
         history: For each step so far, a dict of "step", "cells", "unknowns", "bound", "guaranteed"
-            (1 or 0) and "seconds"; with a quantity, also "lower" and "upper".
+            (1 or 0) and "seconds"; with a quantity, also "lower" and "upper"; with `rtol`,
+            also "relative", which is what that limits.
         reason: Why the run stopped, or None. It begins with "tolerance met", "steps used up" or
             "nothing left to refine".
     """
@@ -64,7 +65,7 @@ class Run:
         self,
         start: Callable[[], Solution],
         strategy: Strategy,
-        tol: float,
+        tolerances: tuple[float, float | None],
         max_steps: int,
         quantity: FlowRate | MeanPotential | None,
         estimator: Callable[[Solution], Estimate],
@@ -73,7 +74,8 @@ class Run:
     ) -> None:
         self.history: list[dict[str, float]] = []
         self.reason: str | None = None
-        self._start, self._strategy, self._tol, self._max_steps = start, strategy, tol, max_steps
+        self._start, self._strategy, self._max_steps = start, strategy, max_steps
+        self._tol, self._rtol = tolerances
         self._quantity, self._estimator, self._indicators = quantity, estimator, indicators
         self._verbose = verbose
         self._latest: Step | None = None
@@ -106,7 +108,8 @@ class Run:
             len(self.history), problem, solution, found, enclosure, seconds, transfer
         )
         self._record(step)
-        if (enclosure.upper - enclosure.lower if enclosure else found.bound) <= self._tol:
+        absolute = enclosure.upper - enclosure.lower if enclosure else found.bound
+        if absolute <= self._tol or (self._rtol is not None and _relative(step) <= self._rtol):
             self._stop("tolerance met")
         elif len(self.history) == self._max_steps:
             self._stop("steps used up")
@@ -129,6 +132,9 @@ class Run:
         if step.enclosure:
             row |= {"lower": step.enclosure.lower, "upper": step.enclosure.upper}
             line += "  quantity in [{lower:.9g}, {upper:.9g}]"
+        if self._rtol is not None:
+            row["relative"] = _relative(step)
+            line += "  relative {relative:.2e}"
         self.history.append(row)
         self._say(
             (line + "  {seconds:.2f} s").format(**row)
@@ -147,11 +153,12 @@ class Run:
 def adapt(
     problem: Problem,
     method: Method,
-    tol: float,
+    tol: float | None = None,
     max_steps: int = 20,
     strategy: str = "cells",
     marking: Marking | None = None,
     *,
+    rtol: float | None = None,
     quantity: FlowRate | MeanPotential | None = None,
     estimator: Callable[[Solution], Estimate] = estimate,
     indicators: Callable[[Step], fem.Function] | None = None,
@@ -159,7 +166,7 @@ def adapt(
     petsc_options: Options | None = None,
     verbose: bool = True,
 ) -> Run:
-    """Refine where the error is until the bound is at most `tol`. Collective, as is each step.
+    """Refine where the error is until the bound meets a tolerance. Collective, as is each step.
 
     Nothing is solved until the run is iterated over::
 
@@ -175,6 +182,8 @@ def adapt(
             "skeleton" halves the skeleton of `MHM` (see `refine_skeleton`); "remesh" makes new
             triangles through Gmsh (see `remesh`).
         marking: Maps DG0 indicators to a mask of the owned cells; by default ``Doerfler(0.5)``.
+        rtol: The `Estimate.relative_bound` to reach; with a `quantity`, the width of its interval
+            over the least magnitude in it. The run stops once either tolerance is met.
         quantity: A quantity to `enclose` at each step, and to refine for.
         estimator: Replaces `estimate`, for example to pass options to it.
         indicators: Maps a step to the DG0 Function to refine by. By default it is the indicators
@@ -188,7 +197,11 @@ def adapt(
         raise TypeError(f"problem must be an apost.Problem, not {type(problem).__name__}.")
     if not isinstance(method, Method):
         raise TypeError(f"method must be an instance such as apost.Mixed(1), not {method!r}.")
-    check_real("tol", tol, 0, float("inf"))
+    if tol is None and rtol is None:
+        raise TypeError("adapt needs a tolerance: give tol, or rtol, or both.")
+    for name, tolerance in (("tol", tol), ("rtol", rtol)):
+        if tolerance is not None:
+            check_real(name, tolerance, 0, float("inf"))
     check_integer("max_steps", max_steps, 1, 10**6)
     if strategy not in list(STRATEGIES):
         raise ValueError(f"Unknown strategy {strategy!r}: use one of {list(STRATEGIES)}.")
@@ -216,13 +229,20 @@ def adapt(
     return Run(
         lambda: solve(problem, method, petsc_options),
         STRATEGIES[strategy](problem, method, marking, directional),
-        tol,
+        (tol or 0.0, rtol),
         max_steps,
         quantity,
         estimator,
         indicators,
         verbose,
     )
+
+
+def _relative(step: Step) -> float:
+    if (found := step.enclosure) is None:
+        return step.estimate.relative_bound
+    least = max(found.lower, -found.upper, 0)
+    return (found.upper - found.lower) / least if least else float("inf")
 
 
 def _own_indicators(step: Step) -> fem.Function:

@@ -10,13 +10,11 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from apost.parallel import Array, anywhere, largest, total
+from apost.mesh.marking import TIE, bulk
+from apost.parallel import Array, anywhere, largest
 
 #: Maps DG0 indicators to a mask of the owned cells, or to their indices.
 Marking = Callable[[fem.Function], Array]
-
-#: Indicators this close count as equal, so that round-off never splits a symmetric group.
-_TIE = 1 - 1e-4
 
 
 @dataclass(frozen=True)
@@ -34,7 +32,7 @@ class Maximum:
 
     def __call__(self, indicators: fem.Function) -> Array:
         """The mask of the marked cells among the owned ones. Collective."""
-        return _relative(indicators) > _TIE * self.theta
+        return _relative(indicators) > TIE * self.theta
 
 
 @dataclass(frozen=True)
@@ -58,21 +56,7 @@ class Doerfler:
 
     def cheapest(self, indicators: fem.Function, costs: Array | float) -> Array:
         """Take cells in the order of their squared indicators per cost. Collective."""
-        comm, values = indicators.function_space.mesh.comm, _relative(indicators)
-        merits = values / np.sqrt(costs)
-        merits /= largest(comm, merits) or 1
-        order = np.argsort(merits)
-        ascending, below = merits[order], np.append(0, np.cumsum(values[order] ** 2))
-        # Leave out as much as may be left, by bisection on the threshold's logarithm.
-        spare = (1 - self.theta) * total(comm, below[-1]) / _TIE
-        low, high = np.log(np.finfo(float).tiny), 0.0
-        for _ in range(48):
-            middle = (low + high) / 2
-            if total(comm, below[np.searchsorted(ascending, np.exp(middle))]) <= spare:
-                low = middle
-            else:
-                high = middle
-        return merits > _TIE * np.exp(low)
+        return bulk(indicators.function_space.mesh.comm, cell_values(indicators), self.theta, costs)
 
 
 def cell_values(indicators: fem.Function) -> Array:

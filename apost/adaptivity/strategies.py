@@ -13,19 +13,16 @@ from apost.adaptivity.marking import Doerfler, Marking, as_mask, cell_values
 from apost.adaptivity.remeshing import TARGET, Remesher
 from apost.estimators import Estimate
 from apost.estimators.directions import rough_axes
+from apost.mesh.marking import splittable
 from apost.mesh.refinement import check_refinable, is_refinable, split
 from apost.mesh.subregions import subregion_ids
 from apost.mesh.transfer import MeshTransfer
 from apost.methods import DG, MHM, Solution, solve
 from apost.methods.method import Method
 from apost.methods.mhm import SkeletonSolution
-from apost.parallel import Array, Numbering, anywhere, largest, together
+from apost.parallel import Array, Numbering, anywhere, together
 from apost.problem import Problem
 
-#: A cell this small beside its coordinates is not split: round-off would blur its children.
-_SMALLEST = 1e-10
-#: Nor is one this much smaller than the largest cell, lest powers of its size underflow.
-_DEEPEST = 1e-30
 #: At this level any skeleton is down to single facets.
 _LEVELS = 64
 
@@ -58,32 +55,24 @@ def refine_skeleton(
     )
     sums = np.sqrt(regions.combine(values**2))
     first = numbers == regions.combine(numbers, np.minimum)
-    splittable = np.zeros_like(first)
+    large = np.zeros_like(first)
     if refinement.method.refinements is not None and is_refinable(solution.problem.mesh):
-        splittable = _large_enough(solution.problem, directional=False)
+        large = splittable(comm, solution.problem.data().geometry)
 
     marking = by_subregion = marking or Doerfler()
     if isinstance(marking, Doerfler):  # each level multiplies the segments around a subregion
         halvings = (solution.problem.topology.dim - 1) * refinement.levels.clip(max=_LEVELS)
         by_subregion = partial(marking.cheapest, costs=2.0**halvings)
-    able = refinement.refinable | (regions.combine(splittable) > 0)
+    able = refinement.refinable | (regions.combine(large) > 0)
     marked = _mark(solution, sums * first, able, by_subregion)
     if marked is None:
         return None
     halved = marked & refinement.refinable
-    inside = (regions.combine(marked & ~halved) > 0) & splittable
+    inside = (regions.combine(marked & ~halved) > 0) & large
     cells = _mark(solution, values, inside, marking) if anywhere(comm, inside) else None
     if cells is not None:
         return refinement.refine_mesh(split(solution.problem.topology, cells), halved)
     return refinement.refine(halved) if anywhere(comm, halved) else None
-
-
-def _large_enough(problem: Problem, directional: bool) -> Array:
-    """The cells that round-off allows to be split."""
-    geometry = problem.data().geometry
-    widths = geometry.thickness if directional else geometry.diameters
-    large = widths > _SMALLEST * np.abs(geometry.origin).max(axis=1)
-    return large & (geometry.diameters > _DEEPEST * largest(problem.mesh.comm, geometry.diameters))
 
 
 def _on_mesh(solution: Solution, indicators: fem.Function) -> Array:
@@ -191,7 +180,8 @@ class CellStrategy(_MeshStrategy):
     def __call__(
         self, solution: Solution, estimate: Estimate, indicators: fem.Function
     ) -> Solution | None:
-        able = _large_enough(solution.problem, self._directional)
+        data = solution.problem.data()
+        able = splittable(data.comm, data.geometry, directional=self._directional)
         marked = _mark(solution, _on_mesh(solution, indicators), able, self._marking)
         if marked is None:
             return None

@@ -14,6 +14,7 @@ from apost.assembly.bases import flux_basis
 from apost.assembly.fields import Field
 from apost.mesh.functions import degree_of
 from apost.mesh.geometry import EPSILON
+from apost.mesh.quadrature import size
 from apost.parallel import Array, largest, total
 from apost.problem import Data
 from apost.problem.permeability import divisors
@@ -115,13 +116,17 @@ def norm(data: Data, local: Array) -> float:
 
 
 def round_off(data: Data, potential: fem.Function) -> Array:
-    """The squared energy, per cell, of a generous round-off in this potential. Collective."""
-    geometry, K, dim = data.geometry, data.permeability, data.cell.dim
-    extent = total(data.comm, geometry.volumes) ** (1 / dim)
-    share = EPSILON + geometry.noise * geometry.diameters / extent
-    jitter = 100 * share * largest(data.comm, np.abs(potential.x.array))
-    shape = geometry.diameters ** (2 * dim - 2) / geometry.volumes
-    return K.greatest**2 / K.least * shape * jitter**2
+    """The squared energy, per cell, of a generous round-off in this potential. Collective.
+
+    Its values are off by their own round-off, and by that of their positions times their variation
+    in the cell. K times its gradient is off relative to the greatest eigenvalue, in any direction.
+    """
+    geometry, K, values = data.geometry, data.permeability, data.spaces.read(potential)
+    variation = size(values - values[:, :1])
+    level = largest(data.comm, np.abs(potential.x.array))
+    jitter = 100 * EPSILON * level + 10 * geometry.noise * variation
+    stiffness = np.einsum("cii->c", data.centre_metric)
+    return stiffness * (jitter**2 + K.greatest / K.least * (100 * EPSILON * variation) ** 2)
 
 
 def remove_mean(data: Data, potential: fem.Function) -> fem.Function:

@@ -125,7 +125,7 @@ class Case:
                 if "flow_rate" in keys
                 else MeanPotential(self.domain.cells(keys["mean_potential"]))
             )
-            quantity._adjoint(self.problem)  # what it refuses is better refused before the solve
+            quantity.adjoint(self.problem)  # what it refuses is better refused before the solve
         return quantity
 
     def _conditions(

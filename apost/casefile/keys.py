@@ -78,6 +78,12 @@ def _method(value: Any, key: str) -> None:
         raise ValueError("the key 'method.subregions' is missing.")
 
 
+def _adapt(value: Any, key: str) -> None:
+    _table(_TABLES["adapt"])(value, key)
+    if not {"tol", "rtol"} & set(value):
+        raise ValueError("the key 'adapt.tol' is missing. Give it, or 'adapt.rtol', or both.")
+
+
 def _quantity(value: Any, key: str) -> None:
     kinds = {
         "flow_rate": GROUPS,
@@ -150,9 +156,12 @@ _TABLES: dict[str, dict[str, Check]] = {
         "reconstruction": choice(*RECONSTRUCTIONS),
         "degree": whole(1, MAX_DEGREE + 2),
         "lower": SWITCH,
+        "effectivity": such("a number above 1", lambda v: is_real(v) and v > 1),
     },
     "adapt": {
-        "tol": such("a number, 0 or more", lambda v: is_real(v) and v >= 0),
+        **dict.fromkeys(
+            ("tol", "rtol"), such("a number, 0 or more", lambda v: is_real(v) and v >= 0)
+        ),
         "max_steps": whole(1, 10**6),
         "strategy": choice("cells", "skeleton", "remesh"),
         "directional": SWITCH,
@@ -179,7 +188,7 @@ _CASE = _table(
         **{name: _table(keys) for name, keys in _TABLES.items()},
         "mesh": _table(_TABLES["mesh"], "file"),
         "method": _method,
-        "adapt": _table(_TABLES["adapt"], "tol"),
+        "adapt": _adapt,
         "quantities": by_name(_quantity),
     },
     "problem",

@@ -10,9 +10,9 @@ from dolfinx import fem
 
 from apost.assembly.fields import Field
 from apost.assembly.integrals import ACCURACY, inner, norm, squared_norm, upper_root
-from apost.estimators.estimate import estimate
+from apost.estimators.estimate import upper_bound
 from apost.estimators.pairings import Pairing, flux_moments, pair_dirichlet, pair_source
-from apost.estimators.result import Estimate
+from apost.estimators.upper import UpperBound
 from apost.methods import Solution
 from apost.parallel import Array, anywhere, total
 from apost.problem import Problem, Where
@@ -29,7 +29,8 @@ class FlowRate:
 
     where: Where
 
-    def _adjoint(self, problem: Problem) -> Problem:
+    def adjoint(self, problem: Problem) -> Problem:
+        """The problem whose solution weighs the residual in this quantity. Collective."""
         data = problem.data()
         sides = problem.boundary.sides(self.where)
         if anywhere(data.comm, sides & ~data.is_dirichlet):
@@ -47,7 +48,7 @@ class FlowRate:
                 "adjoint problem has infinite energy and no interval can be proven. "
                 "Take both parts together."
             )
-        return problem._adjoint(fem.Constant(data.mesh, 0.0), sides)
+        return problem.adjoint(fem.Constant(data.mesh, 0.0), sides)
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,8 @@ class MeanPotential:
 
     where: Where
 
-    def _adjoint(self, problem: Problem) -> Problem:
+    def adjoint(self, problem: Problem) -> Problem:
+        """The problem whose solution weighs the residual in this quantity. Collective."""
         data = problem.data()
         cells, volumes = (
             locate_cells(data.topology, problem.cell_tags, self.where),
@@ -69,7 +71,7 @@ class MeanPotential:
         weight = cells / total(data.comm, volumes[cells])
         if data.floating:
             weight -= 1 / total(data.comm, volumes)
-        return problem._adjoint(
+        return problem.adjoint(
             data.spaces.cellwise(weight, "weight"), np.zeros_like(data.is_dirichlet)
         )
 
@@ -101,34 +103,35 @@ def enclose(solution: Solution, quantity: FlowRate | MeanPotential) -> Enclosure
         raise TypeError(f"quantity must be a FlowRate or a MeanPotential, not {quantity!r}.")
     if not isinstance(solution, Solution):
         raise TypeError(f"enclose takes the result of apost.solve, not {type(solution).__name__}.")
-    adjoint = quantity._adjoint(solution.problem)
-    return _enclose(estimate(solution), estimate(solution.solve_alike(adjoint)))
+    adjoint = quantity.adjoint(solution.problem)
+    solutions = solution, solution.solve_alike(adjoint)
+    return _enclose(*(upper_bound(s.problem.data(), s.approximation, s.flux) for s in solutions))
 
 
-def _enclose(primal: Estimate, dual: Estimate) -> Enclosure:
-    terms, data, adjoint = primal._terms, primal._terms.data, dual._terms.data
-    gap, dual_gap = (Field.of(e.flux) - e.potential for e in (primal, dual))
-    a, b = terms.distance(gap), dual._terms.distance(dual_gap)
-    z = Field.of(dual.potential)
-    z_size = upper_root(squared_norm(data, z, dual._terms.floor))
+def _enclose(primal: UpperBound, dual: UpperBound) -> Enclosure:
+    terms, data, adjoint = primal.terms, primal.data, dual.data
+    gap, dual_gap = (Field.of(e.t) - e.s for e in (primal, dual))
+    a, b = terms.distance(gap), dual.terms.distance(dual_gap)
+    z = Field.of(dual.s)
+    z_size = upper_root(squared_norm(data, z, dual.terms.floor))
     mean = total(data.comm, a * b) / total(data.comm, data.num_cells)
-    floor = ACCURACY * (a * b + mean) + np.sqrt(terms.floor * dual._terms.floor)
+    floor = ACCURACY * (a * b + mean) + np.sqrt(terms.floor * dual.terms.floor)
     cross = terms.checked_energy(inner(data, gap, dual_gap, a * b, floor))
     floor += np.sqrt(terms.round_off) * z_size
     first_order = terms.checked_energy(inner(data, z, gap, a * z_size, floor))
 
-    outflow = flux_moments(data, primal.flux)[..., 0] * adjoint.dirichlet_moments(0)[..., 0]
+    outflow = flux_moments(data, primal.t)[..., 0] * adjoint.dirichlet_moments(0)[..., 0]
     pairings = [
         Pairing(total(data.comm, outflow), 0.0),
-        pair_source(adjoint, primal.potential),
-        pair_source(data, dual.potential, primal.flux),
+        pair_source(adjoint, primal.s),
+        pair_source(data, dual.s, primal.t),
         Pairing(total(data.comm, first_order.values), total(data.comm, first_order.error)),
-        pair_dirichlet(data, primal.potential, dual.flux),
+        pair_dirichlet(data, primal.s, dual.t),
     ]
     centre, margin = np.sum(pairings, axis=0)
 
     # Round-off counts as error, so the scaling below is always defined and the width not zero.
-    extra = [e._oscillation + np.sqrt(e._terms.round_off) for e in (primal, dual)]
+    extra = [e.oscillation + np.sqrt(e.terms.round_off) for e in (primal, dual)]
     sizes = norm(data, a + extra[0]), norm(data, b + extra[1])
     k = np.sqrt(sizes[1] / sizes[0]) if all(sizes) else 1.0
 
@@ -137,11 +140,11 @@ def _enclose(primal: Estimate, dual: Estimate) -> Enclosure:
         exact = (k * a) ** 2 + (b / k) ** 2 + 2 * (sign * cross.values + cross.error)
         return (np.sqrt(exact.clip(min=0)) + k * extra[0] + extra[1] / k) ** 2 * all(sizes)
 
-    margin += sizes[1] * primal.parts["dirichlet"]
+    margin += sizes[1] * norm(data, primal.parts["dirichlet"])
     margin += _round_off(primal, dual) + _round_off(dual, primal)
     above, below = square(1), square(-1)
-    reasons = tuple(dict.fromkeys(terms.reasons + dual._terms.reasons))
-    if reasons and primal.guaranteed and dual.guaranteed:  # or else `estimate` has warned
+    reasons = tuple(dict.fromkeys(terms.reasons + dual.terms.reasons))
+    if reasons:
         warnings.warn(f"The interval is not guaranteed: {'; '.join(reasons)}.", stacklevel=3)
     return Enclosure(
         float(centre - total(data.comm, below) / 4 - margin),
@@ -149,14 +152,14 @@ def _enclose(primal: Estimate, dual: Estimate) -> Enclosure:
         not reasons,
         reasons,
         data.spaces.cellwise(
-            np.sqrt((above + below) / 4 + (b + extra[1]) * primal._local["dirichlet"]), "indicators"
+            np.sqrt((above + below) / 4 + (b + extra[1]) * primal.parts["dirichlet"]), "indicators"
         ),
     )
 
 
-def _round_off(one: Estimate, other: Estimate) -> float:
+def _round_off(one: UpperBound, other: UpperBound) -> float:
     """The round-off of pairing one's flux with the other's potential."""
-    data = one._terms.data
-    flow = np.abs(flux_moments(data, one.flux)[..., 0]).sum(axis=1)
-    level = np.abs(data.spaces.read(other.potential)).max(axis=1)
+    data = one.data
+    flow = np.abs(flux_moments(data, one.t)[..., 0]).sum(axis=1)
+    level = np.abs(data.spaces.read(other.s)).max(axis=1)
     return (1e-14 + data.geometry.noise) * total(data.comm, flow * level)

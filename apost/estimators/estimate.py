@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from numbers import Real
 
 import basix
 import numpy as np
@@ -10,24 +11,22 @@ from dolfinx import fem
 
 from apost.assembly.bases import flux_basis
 from apost.assembly.fields import Field
-from apost.assembly.integrals import norm, remove_mean
-from apost.estimators.dirichlet import dirichlet_term
-from apost.estimators.lower import lower_bound
+from apost.estimators.lower import LowerBound
+from apost.estimators.mending import mend
 from apost.estimators.result import Estimate
-from apost.estimators.terms import Terms
-from apost.hybrid.traces import Conditions
+from apost.estimators.sharpening import sharpen
+from apost.estimators.upper import UpperBound
 from apost.mesh.functions import degree_of, element, is_flux
 from apost.methods import Solution
 from apost.methods.method import MAX_DEGREE
-from apost.parallel import Array, anywhere
+from apost.parallel import anywhere
 from apost.problem import Data, Problem
 from apost.problem.problem import check_integer
 from apost.reconstruction.approximation import Approximation
 from apost.reconstruction.flux.patches import equilibrate
-from apost.reconstruction.flux.repair import repair
 from apost.reconstruction.potential.choice import RECONSTRUCTIONS
 
-#: Flux terms below this share of the potential term add under 2 % to the bound.
+#: Flux terms below this share of the bound add under 2 % to it.
 _MINOR = 0.2
 
 
@@ -36,17 +35,21 @@ def estimate(
     reconstruction: str = "minimize",
     degree: int | None = None,
     lower: bool = False,
+    effectivity: float | None = None,
 ) -> Estimate:
     """Bound `solution.error` from above, with no unknown constant. Collective.
 
     Args:
         solution: The solution.
         reconstruction: How the conforming potential is found. "minimize" makes the bound nearly
-            as small as its degree allows; "average" (weighted means, then local Dirichlet
-            problems) and "oswald" (plain nodal means) are the cheaper ones of the literature.
-        degree: The degree of that potential. By default it is one or two above the solution's for
-            "minimize", and otherwise the solution's, but at least 1.
+            as small as its degree allows, and enriches both reconstructions where that pays;
+            "average" (weighted means, then local Dirichlet problems) and "oswald" (plain nodal
+            means) are the cheaper ones of the literature.
+        degree: The degree of that potential. By default it starts one or two above the solution's
+            for "minimize", and otherwise is the solution's, but at least 1.
         lower: Whether to bound the error from below too, at the cost of global solves.
+        effectivity: If given, a number above 1: the reconstructions are refined until
+            ``bound <= effectivity * lower_bound``. A warning says so if the work is capped first.
     """
     if not isinstance(solution, Solution):
         raise TypeError(
@@ -59,13 +62,21 @@ def estimate(
         )
     if degree is not None:
         check_integer("degree", degree, 1, MAX_DEGREE + 2)
-    given = solution.approximation
-    result = _estimate(solution.problem.data(), given, solution.flux, reconstruction, degree, lower)
+    _check_effectivity(effectivity)
+    if effectivity and (reconstruction != "minimize" or degree):
+        raise ValueError(
+            "effectivity chooses the reconstructions itself. Leave out reconstruction and degree."
+        )
+    data = solution.problem.data()
+    upper = upper_bound(data, solution.approximation, solution.flux, reconstruction, degree)
+    result = _estimate(solution.problem, upper, lower, effectivity)
     result.subregion_indicators = solution.sum_by_subregion(result.indicators)
     return result
 
 
-def certify(problem: Problem, u_h: fem.Function, lower: bool = False) -> Estimate:
+def certify(
+    problem: Problem, u_h: fem.Function, lower: bool = False, effectivity: float | None = None
+) -> Estimate:
     """Bound the error of a Function computed elsewhere. Collective.
 
     Nothing is assumed of how it was computed: it may be an interpolant, come from a solver that
@@ -76,10 +87,11 @@ def certify(problem: Problem, u_h: fem.Function, lower: bool = False) -> Estimat
         u_h: A scalar potential (Lagrange, DG, Crouzeix-Raviart), whose error is the broken K norm
             of grad(u - u_h); or a Raviart-Thomas approximation of -K grad u, whose error is the
             K^-1 norm. Its ghost values are updated.
-        lower: Whether to bound the error from below too.
+        lower, effectivity: As for `estimate`.
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be an apost.Problem, not {type(problem).__name__}.")
+    _check_effectivity(effectivity)
     data = problem.data()
     u_h = _checked(data, u_h)
     degree = degree_of(u_h)
@@ -90,50 +102,51 @@ def certify(problem: Problem, u_h: fem.Function, lower: bool = False) -> Estimat
             Approximation(u_h, u_h, None, 2),
             equilibrate(data, Field.of(u_h), max(degree, 1)),
         )
-    return _estimate(data, given, flux, "minimize", None, lower)
+    return _estimate(problem, upper_bound(data, given, flux), lower, effectivity)
+
+
+def upper_bound(
+    data: Data,
+    given: Approximation,
+    flux: fem.Function,
+    reconstruction: str = "minimize",
+    degree: int | None = None,
+) -> UpperBound:
+    """Reconstruct s, and take t from this flux, as `estimate` describes. Collective."""
+    s, best = RECONSTRUCTIONS[reconstruction](data, given, degree), reconstruction == "minimize"
+    upper = UpperBound(data, given.primary, s, flux, best_constants=best)
+    if best:
+        # The flux at hand may be cheap rather than close; then the patches may do better.
+        if given.improvable and upper.value("potential", "dirichlet") > _MINOR * upper.value():
+            upper.offer_flux(equilibrate(data, upper.field, degree_of(given.primary)))
+        return mend(upper, raise_potential=degree is None)
+    return upper
 
 
 def _estimate(
-    data: Data, given: Approximation, flux: fem.Function, name: str, degree: int | None, lower: bool
+    problem: Problem, upper: UpperBound, lower: bool, effectivity: float | None
 ) -> Estimate:
-    field = Field.of(given.primary)
-    potential = RECONSTRUCTIONS[name](data, given, degree)
-    if potential is not given.primary:
-        remove_mean(data, potential)
-    terms = Terms(data, potential)
-    parts = {"potential": terms.distance(field - potential)}
-    nonconformity = norm(data, parts["potential"])
-
-    def balance(candidate: fem.Function) -> tuple[float, fem.Function, dict[str, Array]]:
-        """The size of the three terms that depend on the flux, the flux repaired, and the terms."""
-        distance = terms.distance(field - candidate)
-        t = repair(data, candidate, Conditions.of(data, 0, 0), nonconformity + norm(data, distance))
-        found = {
-            "flux": distance if t is candidate else terms.distance(field - t),
-            "source": terms.source(t),
-            "neumann": terms.neumann(t),
-        }
-        return norm(data, np.sum(list(found.values()), axis=0)), t, found
-
-    best = balance(flux)
-    # The flux at hand may be cheap rather than close; then the patches may do better.
-    improvable = name == "minimize" and given.improvable and best[0] > _MINOR * nonconformity
-    if improvable:
-        other = balance(equilibrate(data, field, degree_of(given.primary)))
-        best = other if other[0] < best[0] else best
-    _, flux, found = best
-    parts |= found | {"dirichlet": dirichlet_term(terms, potential)}
-    parts["source"] = parts["source"] + terms.unknown_means(nonconformity + best[0])
-    if anywhere(data.comm, ~np.isfinite(sum(parts.values()))):
-        raise ValueError("The bound is not finite: check that the data and the solution are.")
-
-    below = lower_bound(terms, given.primary, potential, flux, parts) if lower else None
-    result = Estimate(terms, parts, potential, flux, below)
+    if effectivity:
+        sharpened = sharpen(problem, upper, effectivity)
+        result = Estimate(upper, sharpened.lower, sharpened)
+        if sharpened.cap and result.guaranteed:
+            reached = f"{result.bound / sharpened.lower:.4g}" if sharpened.lower else "none"
+            message = f"The effectivity reached is {reached}, not {effectivity}: {sharpened.cap}."
+            warnings.warn(message, stacklevel=3)
+    else:
+        result = Estimate(upper, LowerBound(upper).value if lower else None)
     if not result.guaranteed:
         warnings.warn(
             "The bound is not guaranteed: " + "; ".join(result.reasons) + ".", stacklevel=3
         )
     return result
+
+
+def _check_effectivity(effectivity: float | None) -> None:
+    if isinstance(effectivity, bool) or not isinstance(effectivity, Real | None):
+        raise TypeError(f"effectivity must be a number such as 1.05, not {effectivity!r}.")
+    if effectivity is not None and not effectivity > 1:
+        raise ValueError(f"effectivity must be more than 1, such as 1.05, not {effectivity}.")
 
 
 def _checked(data: Data, u_h: fem.Function) -> fem.Function:

@@ -7,12 +7,11 @@ inner product with a unit field of its own kind, and that product needs no exact
 from __future__ import annotations
 
 import numpy as np
-from dolfinx import fem
 
 from apost.assembly.fields import Field
 from apost.assembly.integrals import ACCURACY, inner, norm
 from apost.estimators.pairings import Pairing, dirichlet_mismatch, pair_dirichlet, pair_source
-from apost.estimators.terms import Terms
+from apost.estimators.upper import UpperBound
 from apost.hybrid.traces import Conditions
 from apost.mesh.functions import degree_of, is_flux
 from apost.parallel import Array, total
@@ -24,33 +23,52 @@ from apost.reconstruction.potential.galerkin import galerkin
 _MINOR = 0.03
 
 
-def lower_bound(
-    terms: Terms, primary: fem.Function, s: fem.Function, t: fem.Function, parts: dict[str, Array]
-) -> float:
-    """A lower bound on the error of `primary`, given its reconstructions. Collective."""
-    data, field, degree = terms.data, Field.of(primary), degree_of(primary) + 1
-    solenoidal = norm(data, parts["potential"] + parts["dirichlet"])
-    gradient = norm(data, parts["flux"] + parts["source"] + parts["neumann"])
-    found = []
-    if solenoidal > _MINOR * gradient:
-        mismatch = dirichlet_mismatch(data, s, degree)
-        conditions = Conditions.zero(data, degree, degree)._replace(dirichlet=-mismatch)
-        tau = closest_flux(data, degree, conditions, field - s)
-        tau = repair(data, tau, Conditions.zero(data, 0, 0), solenoidal)
-        boundary = pair_dirichlet(data, s, tau)
-        found.append(_component(terms, field - s, parts["potential"], Field.of(tau), boundary))
-    if gradient > _MINOR * solenoidal:
-        v = galerkin(data, degree + is_flux(primary), field)
-        source = pair_source(data, v, t)
-        found.append(_component(terms, field - t, parts["flux"], -Field.of(v), source))
-    noise = np.sqrt(total(data.comm, terms.round_off)) / 10
-    return max(float(np.linalg.norm(found) - noise), 0.0)
+class LowerBound:
+    """A lower bound on the error that `upper` bounds from above. Collective.
 
+    Args:
+        upper: Its reconstructions keep the integrals small, and their degrees say what is needed.
+        minor: A part whose upper bound is below this share of the other's is left out.
 
-def _component(terms: Terms, residual: Field, sizes: Array, test: Field, extra: Pairing) -> float:
-    """((K^-1 residual, test) + extra) / |test|, erring downwards; `sizes` are the residual's."""
-    data, lengths = terms.data, terms.distance(test)
-    floor = ACCURACY * sizes * lengths + terms.floor
-    product = terms.checked_energy(inner(data, test, residual, sizes * lengths, floor))
-    least = total(data.comm, product.values - product.error) + extra.value - extra.error
-    return max(least, 0) / length if (length := norm(data, lengths)) else 0.0
+    Attributes:
+        value: The bound.
+    """
+
+    def __init__(self, upper: UpperBound, minor: float = _MINOR) -> None:
+        self._upper, data, field, parts = upper, upper.data, upper.field, upper.parts
+        degree = degree_of(upper.primary) + 1
+        solenoidal = norm(data, parts["potential"] + parts["dirichlet"])
+        gradient = norm(data, parts["flux"] + upper.oscillation)
+        #: For each part, the field of the upper bound less that of the lower.
+        self._gaps, found = [field - upper.s, field - upper.t], []
+        if solenoidal > minor * gradient:
+            k = max(degree, degree_of(upper.s) - 1)
+            conditions = Conditions.zero(data, k, k)
+            conditions = conditions._replace(dirichlet=-dirichlet_mismatch(data, upper.s, k))
+            tau = closest_flux(data, k, conditions, self._gaps[0])
+            tau = repair(data, tau, Conditions.zero(data, 0, 0), solenoidal)
+            boundary = pair_dirichlet(data, upper.s, tau)
+            found.append(self._component(self._gaps[0], "potential", Field.of(tau), boundary))
+            self._gaps[0] -= tau
+        if gradient > minor * solenoidal:
+            v = galerkin(data, max(degree + is_flux(upper.primary), degree_of(upper.t)), field)
+            source = pair_source(data, v, upper.t)
+            found.append(self._component(self._gaps[1], "flux", -Field.of(v), source))
+            self._gaps[1] += v
+        noise = np.sqrt(total(data.comm, upper.terms.round_off)) / 10
+        by_circle = upper.hypercircle.lower if upper.hypercircle else 0.0
+        self.value = max(max(float(np.linalg.norm(found)), by_circle) - noise, 0.0)
+
+    def _component(self, residual: Field, name: str, test: Field, extra: Pairing) -> float:
+        """((K^-1 residual, test) + extra) / |test|, erring downwards; `name` is the residual's."""
+        data, terms = self._upper.data, self._upper.terms
+        lengths = terms.distance(test)
+        magnitude = self._upper.parts[name] * lengths
+        floor = ACCURACY * magnitude + terms.floor
+        product = terms.checked_energy(inner(data, test, residual, magnitude, floor))
+        least = total(data.comm, product.values - product.error) + extra.value - extra.error
+        return max(least, 0) / length if (length := norm(data, lengths)) else 0.0
+
+    def squared_gaps(self) -> Array:
+        """Each cell's share of what the squares of the bounds differ by, but for the data terms."""
+        return np.sum([self._upper.terms.distance(gap) ** 2 for gap in self._gaps], axis=0)

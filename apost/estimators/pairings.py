@@ -55,6 +55,16 @@ def pair_dirichlet(data: Data, s: fem.Function, flux: fem.Function) -> Pairing:
     return Pairing(value, total(data.comm, data.error("u_D") * peaks))
 
 
+def pair_gradient(data: Data, flux: fem.Function, potential: fem.Function) -> float:
+    """(t, grad s), which does not depend on the shape of the cells."""
+    cell, k, p = data.cell, degree_of(flux), degree_of(potential)
+    points, weights = cell.rule((k + p) // 2 + 2)
+    tables = flux_basis(cell, k).tabulate(points), potential_basis(cell, p).gradients(points)
+    products = cell.volume * np.einsum("q,qia,qib->ab", weights, *tables, optimize=True)
+    nodal = _nodal(data, potential)
+    return total(data.comm, np.vdot(data.spaces.read(flux) @ products, nodal - nodal[:, :1]))
+
+
 def pair_source(data: Data, v: fem.Function, flux: fem.Function | None = None) -> Pairing:
     """(f, v), or with a flux t the whole of (f - div t, v) - <g_N - t . n, v>."""
     degree = degree_of(v)

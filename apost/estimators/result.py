@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
+from decimal import ROUND_CEILING, Context
 from html import escape
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from dolfinx import fem
+from ufl.core.expr import Expr
 
 from apost.assembly.fields import Field
 from apost.assembly.integrals import energy_error, norm
-from apost.estimators.terms import Terms
+from apost.estimators.sharpening import Sharpened
+from apost.estimators.upper import PARTS, UpperBound
 from apost.parallel import Array
 from apost.problem.problem import as_expression
-
-PARTS = ("potential", "flux", "source", "dirichlet", "neumann")
 
 
 class ReconstructionNorms(NamedTuple):
@@ -35,34 +36,34 @@ class Estimate:
     """A bound on the error, as `estimate` and `certify` return it. Its methods are collective.
 
     Attributes:
-        bound: The upper bound. Its square is the sum over cells of
-            (potential + dirichlet)^2 + (flux + source + neumann)^2.
+        bound: The upper bound. Its square is at most the sum over cells of
+            (potential + dirichlet)^2 + (flux + source + neumann)^2. It is less where the
+            hypercircle gives less, or `effectivity` has refined the cells.
+        relative_bound: An upper bound on the error over the K^-1 norm of the true flux. It is
+            infinite if nothing proves that flux to be more than zero.
         lower_bound: The lower bound if it was asked for, or None.
         indicators: Each cell's share (DG0); their squares sum to the bound's.
         subregion_indicators: The same for each subregion, in all its cells.
         parts: The root of the sum of squares of each of the five terms.
-        potential: The reconstructed potential s, in H1.
-        flux: The equilibrated flux t, in H(div).
+        potential: The reconstructed potential s, in H1, on the problem's mesh.
+        flux: The equilibrated flux t, in H(div), on the problem's mesh.
         guaranteed: Whether the hypotheses of the bounds hold.
         reasons: Why they do not.
     """
 
     def __init__(
-        self,
-        terms: Terms,
-        parts: dict[str, Array],
-        potential: fem.Function,
-        flux: fem.Function,
-        lower_bound: float | None,
+        self, upper: UpperBound, lower_bound: float | None, sharpened: Sharpened | None = None
     ) -> None:
-        self._terms, self._local, data = terms, parts, terms.data
-        self._oscillation = parts["source"] + parts["neumann"]
-        local = np.hypot(parts["potential"] + parts["dirichlet"], parts["flux"] + self._oscillation)
+        self._upper, self._terms, data = upper, upper.terms, upper.data
+        self._local = sharpened.parts if sharpened else upper.parts
+        local = sharpened.indicators if sharpened else upper.indicators
         self.bound, self.lower_bound = norm(data, local), lower_bound
+        energy = upper.least_energy()
+        self.relative_bound = self.bound / energy if energy else np.inf if self.bound else 0.0
         self.indicators = self.subregion_indicators = data.spaces.cellwise(local, "indicators")
-        self.parts = {name: norm(data, parts[name]) for name in PARTS}
-        self.potential, self.flux = potential, flux
-        self.reasons = terms.reasons
+        self.parts = {name: norm(data, self._local[name]) for name in PARTS}
+        self.potential, self.flux = upper.s, upper.t
+        self.reasons = upper.terms.reasons
         self.guaranteed = not self.reasons
 
     def local_part(self, name: str) -> fem.Function:
@@ -73,13 +74,13 @@ class Estimate:
 
     def reconstruction_bounds(self) -> ReconstructionNorms:
         """Guaranteed bounds on the errors of `flux` and `potential` themselves."""
-        dirichlet = self._local["dirichlet"]
+        dirichlet, oscillation = self._upper.parts["dirichlet"], self._upper.oscillation
         gap = self._terms.distance(Field.of(self.flux) - self.potential)
-        flux = np.hypot(gap + dirichlet, self._oscillation)
-        potential = np.hypot(gap + self._oscillation, dirichlet)
+        flux = np.hypot(gap + dirichlet, oscillation)
+        potential = np.hypot(gap + oscillation, dirichlet)
         return self._norms(flux, potential)
 
-    def reconstruction_errors(self, u_exact: Any) -> ReconstructionNorms:
+    def reconstruction_errors(self, u_exact: Expr | float) -> ReconstructionNorms:
         """What `reconstruction_bounds` bounds, given the exact potential in UFL."""
         data, floor = self._terms.data, self._terms.round_off
         exact = as_expression(data.mesh, u_exact, "u_exact", ())
@@ -96,6 +97,9 @@ class Estimate:
 
     def _rows(self) -> list[tuple[str, str]]:
         rows = [("error bound", f"{self.bound:.6e}")]
+        if np.isfinite(self.relative_bound):
+            percent = Context(2, ROUND_CEILING).create_decimal(100 * self.relative_bound)
+            rows.append(("relative", f"at most {float(percent):g} %"))
         if self.lower_bound is not None:
             rows.append(("lower bound", f"{self.lower_bound:.6e}"))
         rows += [(f"  {name}", f"{value:.6e}") for name, value in self.parts.items()]

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.core.expr import Expr
 
 from apost.assembly.bases import flux_basis
 from apost.assembly.fields import Field
@@ -17,6 +20,7 @@ from apost.assembly.integrals import (
     squared_norm,
     upper_root,
 )
+from apost.estimators.constants import Constants, log_affine_weight
 from apost.hybrid.traces import Conditions
 from apost.mesh.functions import degree_of
 from apost.mesh.quadrature import size
@@ -37,13 +41,16 @@ class Terms:
     Args:
         data: The problem's data.
         potential: The reconstructed potential, whose size sets the round-off.
+        best_constants: As for `Constants`.
 
     Attributes:
         floor: The squared energy, per cell, below which the error of an integral does not matter.
     """
 
-    def __init__(self, data: Data, potential: fem.Function) -> None:
+    def __init__(self, data: Data, potential: fem.Function, *, best_constants: bool = True) -> None:
         self.data, self._reasons = data, dict[str, str]()
+        self._constants = Constants(data.geometry, data.permeability, best=best_constants)
+        self._best = best_constants
         self.floor = self.round_off = round_off(data, potential)
 
     @property
@@ -74,19 +81,33 @@ class Terms:
 
     def divergence(self, t: fem.Function) -> Array:
         """The L2 norm of f - div t."""
-        data = self.data
-        floor = self.floor * data.permeability.least / data.geometry.poincare_constants() ** 2
-        leading = degree_of(t) + 2 + data.cell.is_simplex
-        squares = over_cells(data, (data.f - divergence(data, t)) ** 2, leading, floor)
-        return upper_root(self.checked("f", squares))
+        return self._misfit(t, 1, self._constants.poincare())
 
     def source(self, t: fem.Function) -> Array:
-        """C_T / sqrt(c) |f - div t|."""
-        weight = self.data.geometry.poincare_constants() / np.sqrt(self.data.permeability.least)
-        return self._proven(weight * self.divergence(t))
+        """C_T |f - div t|; or, where that is less, the same with a weight that follows K."""
+        constant = self._constants.poincare()
+        term = constant * self._misfit(t, 1, constant)
+        if (
+            self._best
+            and anywhere(self.data.comm, term**2 > self.floor)
+            and self._weight is not None
+        ):
+            constant = self._constants.poincare(weighted=True)
+            term = np.fmin(term, constant * self._misfit(t, self._weight, constant))
+        return self._proven(term)
+
+    @cached_property
+    def _weight(self) -> Expr | None:
+        return log_affine_weight(self.data)
+
+    def _misfit(self, t: fem.Function, weight: Expr | float, constant: Array) -> Array:
+        data, leading = self.data, degree_of(t) + 2 + self.data.cell.is_simplex
+        integrand = (data.f - divergence(data, t)) ** 2 / weight
+        squares = over_cells(data, integrand, leading, self.floor / constant**2)
+        return upper_root(self.checked("f", squares))
 
     def neumann(self, t: fem.Function) -> Array:
-        """The sum over the cell's Neumann sides of C_F / sqrt(c) |g_N - t . n|_F."""
+        """The sum over the cell's Neumann sides of C_F |g_N - t . n|_F."""
         data, result = self.data, np.zeros(self.data.num_cells)
         trace, n = flux_basis(data.cell, degree_of(t)).trace, ufl.FacetNormal(data.mesh)
         for mask, g_N in data.neumann:
@@ -97,8 +118,7 @@ class Terms:
             if no_flow and not anywhere(data.comm, leaks):
                 continue
             sides = data.sides(mask)
-            weight = data.geometry.trace_constants(cells, facets)
-            weight /= np.sqrt(data.permeability.least[cells])
+            weight = self._constants.trace(cells, facets)
             squares = integrate(
                 sides,
                 (g_N - ufl.dot(t, n)) ** 2 * sides.measure,
@@ -137,7 +157,7 @@ class Terms:
 
     def _proven(self, term: Array) -> Array:
         data = self.data
-        unproven = 0.0 if data.geometry.affine else norm(data, term * data.geometry.unproven())
+        unproven = 0.0 if data.geometry.affine else norm(data, term * self._constants.unproven)
         if unproven**2 > total(data.comm, self.round_off):
             self.doubt("mesh", "some cells are curved or nearly tangled, so not known to be convex")
         return term

@@ -1,4 +1,4 @@
-"""Sizes and shapes of cells, and the Poincare and trace constants that follow from them."""
+"""Sizes and shapes of cells."""
 
 from __future__ import annotations
 
@@ -115,33 +115,16 @@ class Geometry:
         centre = self.facet_vertices(cells, facets).mean(axis=1, keepdims=True)
         return np.vecdot(centre - self.vertices[cells], normal[:, None])
 
-    def poincare_constants(self) -> Array:
-        """C with |v - mean v|_T <= C |grad v|_T on each cell T."""
-        constants = self.diameters / np.pi
-        cells, stretch, low, high = self._warped
-        constants[cells] = stretch * np.sqrt(high / low) / np.pi
-        return constants
-
-    def trace_constants(self, cells: Array, facets: Array) -> Array:
-        """C with |v - mean_F v|_F <= C |grad v|_T on each of these sides."""
-        d, h = self.cell.dim, self.diameters[cells]
-        squares = d / self.heights(cells, facets).max(axis=1) * h**2 * (1 / np.pi + 2 / d) / np.pi
-        warped, stretch, low, _ = self._warped
-        on_cube = np.zeros(len(self.diameters))
-        on_cube[warped] = stretch**4 / (3 * low)
-        return np.sqrt(np.where(on_cube[cells] > 0, on_cube[cells], squares))
-
-    def unproven(self) -> Array:
-        """The cells for which the constants are only plausible: curved or nearly tangled ones."""
-        found = ~self._convex
-        found[self._warped[0]] = False
-        if self._element.degree > 1:
-            straight = self.cell.hats(self._element.points)[0] @ self.vertices
-            found |= np.abs(self.nodes - straight).max(axis=(1, 2)) > self._slack
-        return found
+    @cached_property
+    def curved(self) -> Array:
+        """Whether each cell's map is more than multilinear."""
+        if self._element.degree == 1:
+            return np.zeros(len(self.diameters), bool)
+        straight = self.cell.hats(self._element.points)[0] @ self.vertices
+        return np.abs(self.nodes - straight).max(axis=(1, 2)) > self._slack
 
     @cached_property
-    def _convex(self) -> Array:
+    def convex(self) -> Array:
         """Whether each cell lies below the planes of all its facets."""
         cells = np.arange(len(self.diameters))
         if self.affine or self.cell.dim == 2:
@@ -151,26 +134,28 @@ class Geometry:
         return np.min(lowest, axis=0) >= -self._slack
 
     @cached_property
-    def _warped(self) -> tuple[Array, Array, Array, Array]:
-        """Hexahedra with warped faces: the largest stretch, and bounds on the determinant.
+    def determinant_range(self) -> tuple[Array, Array]:
+        """Bounds on |det J| in each quadrilateral or hexahedron that is not `curved`.
 
-        Their constants are the unit cube's (1 / pi and 1 / sqrt 3), carried through the map. The
-        Jacobian is multilinear, so its norm peaks at a vertex; its determinant is triquadratic,
-        and lies between its Bernstein coefficients.
+        It has degree dim - 1 along each axis, and lies between its Bernstein coefficients.
         """
-        cells = np.flatnonzero(~self._convex)
-        if not len(cells):
-            return cells, np.empty(0), np.empty(0), np.empty(0)
-        norms = [np.linalg.norm(self.jacobian(p, cells), 2, (1, 2)) for p in self.cell.vertices]
-        values = [det(self.jacobian(p, cells)) for p in self.cell.lattice(np.linspace(0, 1, 3))]
-        to_bernstein = np.array([[1, 0, 0], [-0.5, 2, -0.5], [0, 0, 1]])
-        bernstein = reduce(np.kron, [to_bernstein] * 3) @ values * self.sign[cells]
-        low, high = bernstein.min(axis=0), bernstein.max(axis=0)
-        valid = low > 0
-        return cells[valid], np.max(norms, axis=0)[valid], low[valid], high[valid]
+        if self.affine:
+            return self.volumes, self.volumes
+        dim = self.cell.dim
+        values = [det(self.jacobian(p)) for p in self.cell.lattice(np.linspace(0, 1, dim))]
+        to_bernstein = np.eye(2) if dim == 2 else np.array([[1, 0, 0], [-0.5, 2, -0.5], [0, 0, 1]])
+        bernstein = reduce(np.kron, [to_bernstein] * dim) @ values * self.sign
+        return bernstein.min(axis=0), bernstein.max(axis=0)
 
 
 def diameters(vertices: Array) -> Array:
     """The largest distance between the vertices in each row."""
     edges = (vertices[:, i] - vertices[:, j] for i, j in combinations(range(vertices.shape[1]), 2))
     return np.sqrt(reduce(np.maximum, (np.einsum("ci,ci->c", edge, edge) for edge in edges)))
+
+
+def adjugate(a: Array) -> Array:
+    """det(a) a^-1 of 2 x 2 or 3 x 3 matrices, of shape (count, n, n)."""
+    if a.shape[-1] == 2:
+        return a[:, ::-1, ::-1].mT * [[1, -1], [-1, 1]]
+    return np.cross(a.mT[:, [1, 2, 0]], a.mT[:, [2, 0, 1]])

@@ -13,7 +13,7 @@ from ufl.core.expr import Expr
 
 from apost.mesh.entities import Entities
 from apost.mesh.functions import FunctionSpaces
-from apost.mesh.geometry import EPSILON, Geometry
+from apost.mesh.geometry import EPSILON, Geometry, adjugate, det
 from apost.mesh.quadrature import sample_sides, size
 from apost.mesh.topology import Topology
 from apost.parallel import Array, anywhere, largest, together, total
@@ -67,6 +67,19 @@ class Data:
         self.reasons = {"K": self.permeability.reason} if self.permeability.reason else {}
         #: Whether the metric is constant in each cell, so that polynomial rules are exact.
         self.uniform = self.geometry.affine and self.permeability.constant
+
+    @property
+    def expressions(self) -> list[Expr]:
+        """All the data in UFL."""
+        return [self.K, self.f, *(part.value for part in (*self.dirichlet, *self.neumann))]
+
+    @cached_property
+    def centre_metric(self) -> Array:
+        """|det J| J^-1 K J^-T at the centre of each cell: shape (cells, dim, dim)."""
+        J, K = self.geometry.jacobian(self.cell.centre), self.permeability.centre
+        rows = adjugate(J)
+        weighted = rows * K if K.shape[1] == 1 else rows @ K
+        return np.einsum("cik,cjk->cij", weighted, rows) / np.abs(det(J))[:, None, None]
 
     def sides(self, mask: Array) -> Entities:
         """The sides in a mask of shape (cells, facets)."""

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 import ufl
 from ufl import classes
@@ -62,13 +64,19 @@ class Permeability:
     Attributes:
         least: A lower bound for the least eigenvalue.
         greatest: The greatest eigenvalue at the centre.
+        centre: K there, of shape (cells, 1, 1) or (cells, dim, dim).
+        scalar: Unless K is `constant`, a lower bound for the scalar of its `factors`.
         constant: Whether K is constant in every cell of every rank.
         reason: None if `least` is proven, and else why it is not.
     """
 
     def __init__(self, K: Expr, cells: Entities) -> None:
         self._cells = cells
-        self.least, self.greatest = self._at_centres(K)
+        values = cells.sample(K, cells.cell.centre[None])
+        self.centre = values.reshape(len(cells), *(K.ufl_shape or (1, 1)))
+        self.least, self.greatest = _eigenvalues(self.centre).T
+        self._refuse(~(self.least > 0), self.least, self.greatest)
+        self._least_at_centre, self._keeps_shape = self.least, bool(K.ufl_shape)
         self.constant, self.reason = is_cellwise_constant(K), None
         if not self.constant:
             try:
@@ -76,11 +84,12 @@ class Permeability:
             except NoRule as name:
                 self.reason = f"K holds {name}, for which no proof is known"
 
-    def _at_centres(self, K: Expr) -> tuple[Array, Array]:
-        cells = self._cells
-        low, high = cells.sample(K, cells.cell.centre[None], lambda K: _eigenvalues(K[:, 0])).T
-        self._refuse(~(low > 0), low, high)
-        return low, high
+    @cached_property
+    def anisotropy(self) -> Array | None:
+        """Matrices A of norm one with K^-1 <= A / `least` in each cell; None for the identity."""
+        if not self._keeps_shape or self.reason:
+            return None
+        return np.linalg.inv(self.centre / self._least_at_centre[:, None, None])
 
     def _refuse(self, bad: Array, low: Array, high: Array) -> None:
         with together(self._cells.comm):
@@ -95,6 +104,8 @@ class Permeability:
             least_eigenvalue(cells, factor) for factor in (scalar, matrix) if factor is not None
         ]
         self.constant = not anywhere(cells.comm, [~factor.constant for factor in found])
+        self._keeps_shape = matrix is not None and not anywhere(cells.comm, ~found[1].constant)
+        self.scalar = found[0].proven
         attained = np.prod([factor.attained for factor in found], axis=0)
         self._refuse(attained < -_VANISHING * self.greatest, attained, self.greatest)
         proven = np.prod([factor.proven.clip(min=0) for factor in found], axis=0)
@@ -125,15 +136,14 @@ def _asymmetry(cells: Entities, matrix: Expr) -> str | None:
     return cells.worst_place(1 * bad) if anywhere(cells.comm, bad) else None
 
 
-def _eigenvalues(values: Array) -> Array:
-    """The least and the greatest eigenvalue of each scalar or matrix, in two columns.
+def _eigenvalues(matrices: Array) -> Array:
+    """The least and the greatest eigenvalue of each matrix, in two columns.
 
     The least is NaN where it is not symmetric; both are where it is not finite.
     """
-    matrices = values.reshape(len(values), *(values.shape[1:] or (1, 1)))
     finite = np.isfinite(matrices).all(axis=(1, 2))
     matrices = np.where(finite[:, None, None], matrices, 0)
-    eigenvalues = matrices[:, 0] if values.ndim == 1 else np.linalg.eigvalsh(matrices)
+    eigenvalues = matrices[:, 0] if matrices.shape[1] == 1 else np.linalg.eigvalsh(matrices)
     low, high = eigenvalues[:, 0].copy(), eigenvalues[:, -1].copy()
     low[np.abs(matrices - matrices.mT).max(axis=(1, 2)) > 1e-12 * np.abs(high)] = np.nan
     low[~finite] = high[~finite] = np.nan

@@ -139,7 +139,7 @@ class Problem:
         new.data()
         return new
 
-    def _adjoint(self, f: Expr, unit: Array) -> Problem:
+    def adjoint(self, f: Expr, unit: Array) -> Problem:
         """The problem with source `f`, u = 1 on the sides `unit`, and no other boundary data."""
         data, other = self.data(), copy(self)
         zero, one = fem.Constant(self.mesh, 0.0), fem.Constant(self.mesh, 1.0)

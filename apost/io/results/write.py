@@ -187,7 +187,7 @@ def write_summary(
     return summary
 
 
-_ESTIMATE = ("bound", "lower_bound", "parts", "guaranteed", "reasons")
+_ESTIMATE = ("bound", "relative_bound", "lower_bound", "parts", "guaranteed", "reasons")
 
 
 def _settings(method: Method) -> dict[str, Any]:

@@ -166,6 +166,8 @@ class Program:
                 return self._power(a, b)
             case classes.Sqrt():
                 return self._power(a, self._number(0.5))
+            case classes.Ln() if self.steps[a].name == "exp":
+                return self.steps[a].operands[0]
             case classes.Tan():
                 return self._multiply(step("sin", a), self._invert(step("cos", a)))
             case classes.MathFunction() if type(node).__name__.lower() in FUNCTIONS:

@@ -36,3 +36,10 @@ def closest_flux(
     system = FacetSystem(degree, *cells.hybridize(), conditions, Structure(data.floating))
     q = solve_traces(data, system, options).flux
     return data.spaces.write("RT", degree, cells.flux(q), "flux")
+
+
+def nearest_equilibrated(data: Data, target: Field, degree: int) -> fem.Function:
+    """The flux nearest to the target that has the moments of f and g_N. Collective."""
+    conditions = Conditions.of(data, degree, degree)
+    conditions = conditions._replace(dirichlet=np.zeros_like(conditions.dirichlet))
+    return closest_flux(data, degree, conditions, target)

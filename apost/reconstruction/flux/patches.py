@@ -20,10 +20,10 @@ from apost.assembly.cells import Quadrature, Table, apply
 from apost.assembly.fields import Field
 from apost.assembly.spaces import oriented
 from apost.hybrid.condensation import Condensed, hybridize
-from apost.hybrid.traces import Conditions, conform, constant_mode, free_traces
+from apost.hybrid.traces import conform, constant_mode, free_traces
 from apost.parallel import Array, Numbering, largest
 from apost.problem import Data
-from apost.reconstruction.flux.closest import closest_flux
+from apost.reconstruction.flux.closest import nearest_equilibrated
 from apost.reconstruction.potential.galerkin import galerkin
 from apost.solvers.local import LocalSolver
 
@@ -35,9 +35,7 @@ def equilibrate(data: Data, target: Field, degree: int) -> fem.Function:
     global lowest-order correction. A mesh with hanging nodes gets one global solve instead.
     """
     if data.topology.hanging:
-        conditions = Conditions.of(data, degree, degree)
-        conditions = conditions._replace(dirichlet=np.zeros_like(conditions.dirichlet))
-        return closest_flux(data, degree, conditions, target)
+        return nearest_equilibrated(data, target, degree)
     rule = Quadrature(data, max(degree + 1, target.degree))
     corners = _Corners(data, rule, target, degree)
     if not corners.balanced():

@@ -1,0 +1,134 @@
+"""The Poincare and trace constants of each cell, for the energy |K^1/2 grad v|.
+
+`docs/theory.md` derives them. Lengths are measured in the metric of K^-1, for a constant matrix
+that is no more than K anywhere in the cell.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property, reduce
+from itertools import combinations
+
+import numpy as np
+import ufl
+from ufl.core.expr import Expr
+
+from apost.mesh.geometry import Geometry
+from apost.mesh.quadrature import is_cellwise_constant
+from apost.parallel import Array, anywhere
+from apost.problem import Data
+from apost.problem.permeability import Permeability, factors
+from apost.problem.proof.eigenvalues import least_eigenvalue
+
+#: The first zero of Bessel's J_1. It takes the place of pi on a triangle.
+_J_11 = 3.8317
+#: A weight is tried where K in a vertex exceeds its least value in the cell by this factor.
+_STRONG = 4
+
+
+class Constants:
+    """The constants of the owned cells. Nothing here is collective.
+
+    Args:
+        geometry: The cells.
+        K: The range of K on them.
+        best: Whether each cell takes the best of its proven constants. Otherwise a convex cell
+            takes those of the literature, from its diameter and K's least eigenvalue.
+    """
+
+    def __init__(self, geometry: Geometry, K: Permeability, *, best: bool) -> None:
+        self._geometry, self._cell, self._best = geometry, geometry.cell, best
+        self._least, self._anisotropy = K.least, K.anisotropy if best else None
+
+    def _products(self, a: Array, b: Array) -> Array:
+        """a . K^-1 b, for one pair of vectors in each cell."""
+        if self._anisotropy is not None:
+            b = np.einsum("cij,cj->ci", self._anisotropy, b)
+        return np.einsum("ci,ci->c", a, b) / self._least
+
+    @cached_property
+    def _squared_diameters(self) -> Array:
+        if self._anisotropy is None:
+            return self._geometry.diameters**2 / self._least
+        x = self._geometry.vertices
+        chords = (x[:, i] - x[:, j] for i, j in combinations(range(x.shape[1]), 2))
+        return reduce(np.maximum, (self._products(chord, chord) for chord in chords))
+
+    @cached_property
+    def _through_the_cube(self) -> Array:
+        """m^2 / a, for the largest norm m of the Jacobian and the least determinant a.
+
+        It is infinite for cells that do not take the constants of the unit square or cube. The
+        Jacobian is multilinear, so its norm peaks in a vertex, where Gershgorin's circles bound it.
+        """
+        geometry, cell = self._geometry, self._cell
+        usable = ~geometry.curved & (self._best | ~geometry.convex)
+        if cell.is_simplex or not usable.any():
+            return np.full(len(usable), np.inf)
+        squares = np.zeros(len(usable))
+        for point in cell.vertices[: 1 if geometry.affine else None]:
+            columns = geometry.jacobian(point).transpose(2, 0, 1)
+            for a in columns:
+                squares = np.maximum(squares, sum(np.abs(self._products(a, b)) for b in columns))
+        low, _ = geometry.determinant_range
+        return np.divide(squares, low, out=np.full_like(low, np.inf), where=usable & (low > 0))
+
+    @cached_property
+    def unproven(self) -> Array:
+        """The cells whose constants are only plausible: curved or nearly tangled ones."""
+        geometry = self._geometry
+        return geometry.curved | (~geometry.convex & np.isinf(self._through_the_cube))
+
+    def _better(self, convex: Array, mapped: Array, cells: Array | slice) -> Array:
+        plausible = (self._geometry.convex | self.unproven)[cells]
+        return np.sqrt(np.minimum(np.where(plausible, convex, np.inf), mapped))
+
+    def poincare(self, *, weighted: bool = False) -> Array:
+        """C with |v - c|_T <= C |K^1/2 grad v|_T, for some constant c.
+
+        If `weighted`, it also holds with the exponential of an affine function of the reference
+        coordinates as a weight in both norms.
+        """
+        triangle = self._best and self._cell.name == "triangle" and not weighted
+        convex = self._squared_diameters / (_J_11 if triangle else np.pi) ** 2
+        if self._cell.is_simplex:
+            return np.sqrt(convex)
+        mapped = self._through_the_cube * self._geometry.determinant_range[1] / np.pi**2
+        return np.sqrt(mapped) if weighted else self._better(convex, mapped, slice(None))
+
+    def trace(self, cells: Array, facets: Array) -> Array:
+        """C with |v - c|_F <= C |K^1/2 grad v|_T on each of these sides, for some constant c."""
+        geometry, d = self._geometry, self._cell.dim
+        height = geometry.heights(cells, facets).max(axis=1)
+        convex = d / height * self._squared_diameters[cells] * (1 / np.pi + 2 / d) / np.pi
+        if self._cell.is_simplex:
+            return np.sqrt(convex)
+        x = geometry.facet_vertices(cells, facets)
+        if d == 2:
+            areas = np.linalg.norm(x[:, 1] - x[:, 0], axis=1)
+        else:  # the area element is the length of an affine vector, so it peaks in a vertex
+            along, across = x[:, [1, 3]] - x[:, [0, 2]], x[:, [2, 3]] - x[:, [0, 1]]
+            normals = np.cross(along[:, :, None], across[:, None])
+            areas = np.linalg.norm(normals, axis=3).max(axis=(1, 2), initial=0)
+        return self._better(convex, self._through_the_cube[cells] * areas / 3, cells)
+
+
+def log_affine_weight(data: Data) -> Expr | None:
+    """A weight w such that K is no less than w times the matrix of `Constants`.
+
+    Its logarithm is affine on the reference cell, and follows that of K's scalar factor. It is None
+    unless that factor varies strongly in some cell. Collective.
+    """
+    K, cell, cells = data.permeability, data.cell, data.all_cells
+    scalar, _ = factors(data.K)
+    if K.constant or K.reason or is_cellwise_constant(scalar):
+        return None
+    values = cells.sample(scalar, cell.inside(cell.vertices, 1e-4))
+    if not anywhere(data.comm, values > _STRONG * K.scalar[:, None]):
+        return None
+    affine = np.column_stack([np.ones(len(cell.vertices)), cell.vertices])
+    logarithms = np.log(values)
+    fit = data.spaces.write("DG", 1, logarithms @ affine @ np.linalg.pinv(affine), "fit")
+    share = least_eigenvalue(cells, ufl.exp(ufl.ln(scalar) - fit)).proven.clip(min=1e-100)
+    factor = data.spaces.cellwise(share / K.scalar, "factor")
+    return factor * ufl.exp(fit)

@@ -1,0 +1,51 @@
+"""Prager and Synge's hypercircle, on which the true flux lies.
+
+If t balances the data and s matches u_D, then sigma - t and sigma + K grad s are orthogonal. So
+sigma lies on the sphere that has t and -K grad s as the ends of a diameter, and the error is within
+its radius of the distance from sigma_h to its centre. The terms of the data add to that radius.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from dolfinx import fem
+
+from apost.assembly.fields import Field
+from apost.assembly.integrals import norm, squared_norm, upper_root
+from apost.estimators.terms import Terms
+from apost.parallel import Array
+
+
+class Hypercircle:
+    """The bounds from the sphere of s and t. Collective.
+
+    Args:
+        terms: It evaluates the norms.
+        primary: The flux or the potential whose error is bounded.
+        s, t: The reconstructions.
+        mismatch: The root of the squared terms of the data, on each cell.
+
+    Attributes:
+        lower, upper: The bounds on the error.
+        slack: Each cell's share of the radius and the mismatch, by which they differ.
+        indicators: Each cell's share of `upper`.
+    """
+
+    def __init__(
+        self,
+        terms: Terms,
+        primary: fem.Function,
+        s: fem.Function,
+        t: fem.Function,
+        mismatch: Array,
+    ) -> None:
+        data, twice_off_centre = terms.data, Field(((2, primary), (-1, t), (-1, s)))
+        squares = terms.checked_energy(squared_norm(data, twice_off_centre, terms.floor))
+        radius = terms.distance(Field.of(t) - s) / 2
+        nearest = norm(data, np.sqrt((squares.values - squares.error).clip(min=0))) / 2
+        summands = upper_root(squares) / 2, radius, mismatch
+        norms = [norm(data, summand) for summand in summands]
+        self.lower, self.upper = nearest - sum(norms[1:]), sum(norms)
+        self.slack = np.hypot(radius, mismatch)
+        shares = (x**2 / (size or 1) for x, size in zip(summands, norms, strict=True))
+        self.indicators = np.sqrt(self.upper * sum(shares))

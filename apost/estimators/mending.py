@@ -1,0 +1,142 @@
+"""Mending the largest term of a bound with richer reconstructions, for as long as that pays."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+import numpy as np
+from dolfinx import fem
+
+from apost.assembly.integrals import norm
+from apost.estimators.upper import UpperBound
+from apost.hybrid.traces import Conditions
+from apost.mesh.functions import degree_of, element
+from apost.mesh.geometry import det
+from apost.methods.method import MAX_DEGREE
+from apost.parallel import Array, total
+from apost.problem import Data
+from apost.reconstruction.flux.closest import closest_flux, nearest_equilibrated
+from apost.reconstruction.potential.closest import closest_potential
+from apost.reconstruction.potential.galerkin import galerkin
+from apost.solvers.failures import SolverError
+
+#: Terms are mended if the bound would be this many times smaller without them.
+_INFLATED = 1.05
+#: A reconstruction is enriched once more if the last time lowered the bound by this factor.
+_PAYS = 1.03
+#: A term counts from this share of the bound on.
+_MUCH = 0.35
+#: Local problems suit cells up to this anisotropy of their metric, and patches up to this contrast.
+_STRETCHED, _CONTRAST = 2.5, 10.0
+#: No reconstruction is tried whose cell matrices have more entries than this on all ranks.
+_MAX_ENTRIES = 4e8
+#: The terms of the data that each reconstruction leaves.
+_OF_DATA = {"flux": ("source", "neumann"), "potential": ("dirichlet",)}
+
+
+def mend(bound: UpperBound, *, raise_potential: bool = True) -> UpperBound:
+    """The bound with richer reconstructions, where they pay. Collective.
+
+    Args:
+        bound: It may be changed in place.
+        raise_potential: Whether s may have a higher degree.
+    """
+    if bound.value() ** 2 <= total(bound.data.comm, bound.terms.round_off):
+        return bound
+    with suppress(SolverError):  # the bound at hand stays valid
+        enriched = _take_nearest(bound, ["flux", "potential"][: 1 + raise_potential])
+        lesser = min(bound.value("flux"), bound.value("potential"))
+        if enriched and raise_potential and lesser > _MUCH * bound.value():
+            return _take_solutions(bound)
+    return bound
+
+
+def _take_nearest(bound: UpperBound, names: list[str]) -> bool:
+    """Replace t or s by the one of a higher degree that is nearest to sigma_h; say if it tried.
+
+    That is tried where the terms of the data inflate the bound, and once where the cells are of a
+    kind on which local reconstructions are far from the best.
+    """
+    stretched = _anisotropy(bound.data) > _STRETCHED
+    hard = {"flux": stretched | _high_contrast(bound.data), "potential": stretched}
+    suspect = [
+        n for n in names if norm(bound.data, bound.parts[n] * hard[n]) > _MUCH * bound.value()
+    ]
+    tried = False
+    while names:
+        before = bound.value()
+        name = min(names, key=lambda name: bound.value(*_OF_DATA[name]))
+        inflated = before > _INFLATED * bound.value(*_OF_DATA[name])
+        if not (inflated or suspect):
+            break
+        name, tried = name if inflated else suspect[0], True
+        _enrich(bound, name, 2 if inflated else 1)
+        suspect = [other for other in suspect if other != name]
+        if before < _PAYS * bound.value():
+            names = [other for other in names if other != name]
+    return tried
+
+
+def _take_solutions(bound: UpperBound) -> UpperBound:
+    """Try the problem's own solutions of a higher degree as s and t, with their hypercircle.
+
+    On thin cells the two parts of the error have layers along the facets that no polynomial
+    follows. Then both terms come to the whole error, and their sum is the root of 2 too large.
+    """
+    data = bound.data
+    first = max(degree_of(bound.primary) + 1, degree_of(bound.t), degree_of(bound.s) - 1)
+    for wanted in (first, first + 2):
+        if (degree := affordable(data, "RT", wanted)) < max(wanted - 1, first):
+            break
+        before = norm(data, bound.indicators)
+        other = from_solutions(data, bound.primary, degree)
+        circle = other.draw_hypercircle()
+        bound = other if circle.upper < before else bound
+        if before < _PAYS * circle.upper or circle.upper < _INFLATED**2 * circle.lower:
+            break
+    return bound
+
+
+def from_solutions(data: Data, primary: fem.Function, degree: int) -> UpperBound:
+    """The bound whose t and s are the mixed and the conforming solution. Collective."""
+    t = closest_flux(data, degree, Conditions.of(data, degree, degree))
+    s = galerkin(data, degree + 1)
+    s.name = "reconstructed_potential"
+    return UpperBound(data, primary, s, t)
+
+
+def _enrich(bound: UpperBound, name: str, rise: int) -> None:
+    data, is_flux = bound.data, name == "flux"
+    present = degree_of(bound.t if is_flux else bound.s)
+    degree = affordable(data, "RT" if is_flux else "Lagrange", present + rise)
+    if degree >= present and is_flux:
+        bound.offer_flux(nearest_equilibrated(data, bound.field, degree))
+    elif degree >= present:
+        bound.offer_potential(closest_potential(data, bound.field, degree, bound.s))
+
+
+def affordable(data: Data, family: str, degree: int) -> int:
+    """This degree, or the highest below it whose cell matrices are not too large. Collective."""
+    cells = total(data.comm, data.num_cells)
+    for k in range(min(degree, MAX_DEGREE + 2 * (family != "RT")), 0, -1):
+        if cells * element(family, data.cell.name, k).dim ** 2 <= _MAX_ENTRIES:
+            return k
+    return -1
+
+
+def _anisotropy(data: Data) -> Array:
+    """The arithmetic over the geometric mean of the eigenvalues of each cell's metric.
+
+    It is 1 on a square, a cube or a regular simplex with a scalar K, and near a / 2 at aspect a.
+    """
+    cell, G = data.cell, data.centre_metric
+    regular = np.eye(cell.dim) + cell.is_simplex
+    volume = np.abs(det(G) * det(regular)).clip(min=np.finfo(float).tiny)
+    return np.einsum("cij,ij->c", G, regular) / cell.dim / volume ** (1 / cell.dim)
+
+
+def _high_contrast(data: Data) -> Array:
+    """The cells that have a vertex around which K varies much."""
+    K, vertices = data.permeability, data.topology.entities(0)
+    high = vertices.combine(K.greatest[:, None], np.maximum)
+    return (high > _CONTRAST * vertices.combine(K.least[:, None], np.minimum)).any(axis=1)

@@ -1,0 +1,122 @@
+"""The upper bound that a potential s and a flux t give. `docs/theory.md` states and proves it."""
+
+from __future__ import annotations
+
+import numpy as np
+from dolfinx import fem
+
+from apost.assembly.fields import Field
+from apost.assembly.integrals import norm, remove_mean
+from apost.estimators.dirichlet import dirichlet_term
+from apost.estimators.hypercircle import Hypercircle
+from apost.estimators.pairings import pair_gradient
+from apost.estimators.terms import Terms
+from apost.hybrid.traces import Conditions
+from apost.parallel import Array, anywhere
+from apost.problem import Data
+from apost.reconstruction.flux.repair import repair
+
+PARTS = ("potential", "flux", "source", "dirichlet", "neumann")
+
+
+def combine(parts: dict[str, Array]) -> Array:
+    """The root of (potential + dirichlet)^2 + (flux + source + neumann)^2 on each cell."""
+    return np.hypot(
+        parts["potential"] + parts["dirichlet"], parts["flux"] + parts["source"] + parts["neumann"]
+    )
+
+
+class UpperBound:
+    """The best reconstructions so far, and their terms. It and its methods are collective.
+
+    Args:
+        data: The problem's data.
+        primary: The flux or the potential whose error is bounded.
+        s: A continuous potential that equals u_D at the Dirichlet vertices.
+        t: A flux in H(div). It is repaired if it does not balance the data.
+        best_constants: As for `Constants`.
+
+    Attributes:
+        field: sigma_h.
+        parts: The terms on each cell, by their names in `PARTS`.
+        hypercircle: None until it is drawn.
+    """
+
+    def __init__(
+        self,
+        data: Data,
+        primary: fem.Function,
+        s: fem.Function,
+        t: fem.Function,
+        *,
+        best_constants: bool = True,
+    ) -> None:
+        self.data, self.primary, self.field = data, primary, Field.of(primary)
+        self.hypercircle: Hypercircle | None = None
+        self.s = s if s is primary else remove_mean(data, s)
+        self.terms = Terms(data, s, best_constants=best_constants)
+        self.parts = {"potential": self.terms.distance(self.field - s)}
+        self.t, balance = self._flux_terms(t)
+        self.parts |= balance | {"dirichlet": dirichlet_term(self.terms, s)}
+        if anywhere(data.comm, ~np.isfinite(combine(self.parts))):
+            raise ValueError("The bound is not finite: check that the data and the solution are.")
+
+    def value(self, *without: str) -> float:
+        """The bound from the terms, or what it would be without some."""
+        return norm(self.data, combine(self.parts | dict.fromkeys(without, np.zeros(()))))
+
+    @property
+    def oscillation(self) -> Array:
+        """The terms for what t misses of f and g_N, on each cell."""
+        return self.parts["source"] + self.parts["neumann"]
+
+    @property
+    def indicators(self) -> Array:
+        """Each cell's share of the bound from the terms, or the hypercircle's if less."""
+        if self.hypercircle and self.hypercircle.upper < self.value():
+            return self.hypercircle.indicators
+        return combine(self.parts)
+
+    def draw_hypercircle(self) -> Hypercircle:
+        """Measure the hypercircle of the present s and t."""
+        mismatch = np.hypot(self.parts["dirichlet"], self.oscillation)
+        self.hypercircle = Hypercircle(self.terms, self.primary, self.s, self.t, mismatch)
+        return self.hypercircle
+
+    def offer_flux(self, t: fem.Function) -> None:
+        """Take this flux if that lowers the bound."""
+        repaired, parts = self._flux_terms(t)
+        if self._lowers(parts):
+            self.t = repaired
+
+    def offer_potential(self, s: fem.Function) -> None:
+        """Take this potential if that lowers the bound."""
+        distance = self.terms.distance(self.field - remove_mean(self.data, s))
+        if self._lowers({"potential": distance, "dirichlet": dirichlet_term(self.terms, s)}):
+            self.s = s
+
+    def _lowers(self, parts: dict[str, Array]) -> bool:
+        if lower := norm(self.data, combine(self.parts | parts)) < self.value():
+            self.parts, self.hypercircle = self.parts | parts, None
+        return lower
+
+    def _flux_terms(self, candidate: fem.Function) -> tuple[fem.Function, dict[str, Array]]:
+        data, terms = self.data, self.terms
+        distance = terms.distance(self.field - candidate)
+        size = norm(data, self.parts["potential"]) + norm(data, distance)
+        t = repair(data, candidate, Conditions.of(data, 0, 0), size)
+        flux = distance if t is candidate else terms.distance(self.field - t)
+        source, neumann = terms.source(t), terms.neumann(t)
+        source += terms.unknown_means(size + norm(data, source + neumann))
+        return t, {"flux": flux, "source": source, "neumann": neumann}
+
+    def least_energy(self) -> float:
+        """A lower bound on the K^-1 norm of the true flux.
+
+        It lies on the hypercircle, the square of whose centre is -(t, grad s) + radius^2.
+        """
+        data, parts = self.data, self.parts
+        radius = norm(data, parts["potential"] + parts["flux"]) / 2
+        product = max(-pair_gradient(data, self.t, self.s), 0)
+        mismatch = norm(data, np.hypot(parts["dirichlet"], self.oscillation))
+        return max(float(np.sqrt(product + radius**2)) - radius - mismatch, 0)
