@@ -88,7 +88,7 @@ def energy_error(data: Data, field: Field, exact: Expr, floor: Array) -> Array:
     sigma_h, inverse_K_sigma_h = field.expressions(data.K)
     gradient = ufl.grad(exact)
     integrand = ufl.dot(inverse_K_sigma_h + gradient, sigma_h + data.K * gradient)
-    found = over_cells(data, integrand, field.degree + 2, floor, rtol=1e-6, over=divisors(data.K))
+    found = over_cells(data, integrand, field.degree + 2, floor, over=divisors(data.K))
     allowed = 0.02 * total(data.comm, found.values) + 1e6 * total(data.comm, floor)
     if found.obstacle or total(data.comm, found.error) > allowed:
         place = data.all_cells.worst_place(found.error)

@@ -22,16 +22,13 @@ from ufl.core.expr import Expr
 from apost.assembly.integrals import ACCURACY
 from apost.estimators.continuity import check_continuity, edges_of, facets_of
 from apost.estimators.hanging import DirichletLines
+from apost.estimators.metric import upper_metric
 from apost.estimators.terms import Terms
 from apost.mesh.entities import Entities
 from apost.mesh.functions import degree_of
 from apost.mesh.geometry import EPSILON
-from apost.parallel import Array, largest
-from apost.problem import Data
-from apost.problem.permeability import factors
-from apost.problem.proof.eigenvalues import least_eigenvalue
+from apost.parallel import Array, largest, total
 from apost.problem.proof.integration import Integrals, integrate
-from apost.problem.proof.program import NoRule
 
 
 def dirichlet_term(terms: Terms, s: fem.Function) -> Array:
@@ -64,7 +61,7 @@ class _Lifting:
         touches = (data.topology.entities(0).combine(holds) > 0).any(axis=1)
         touches |= data.topology.lines is not None  # there w also reaches along long edges
         self._row = np.cumsum(touches) - 1
-        self._metric = _upper_metric(data, data.cells[touches])
+        self._metric, self._unproven = upper_metric(data, data.cells[touches])
 
     @cached_property
     def _position(self) -> fem.Function:
@@ -134,6 +131,9 @@ class _Lifting:
         to_gradient = np.linalg.inv(frames)[:, :, : gram.shape[1]]
         weights = to_gradient.mT @ self._metric[self._row[cells]] @ to_gradient
         energies = volume * np.abs(np.linalg.det(frames)) * (weights * gram).sum(axis=(1, 2))
+        doubtful = total(data.comm, energies[self._unproven[self._row[cells]]])
+        if doubtful > total(data.comm, self._terms.round_off):
+            self._terms.doubt("mesh", "some cells at the Dirichlet boundary are nearly tangled")
         return np.bincount(cells, energies, data.num_cells)
 
 
@@ -189,26 +189,3 @@ def _behind_nested_facets(
 def _edge_frames(centre: Array, ends: Array, apex: Array) -> Array:
     """As rows: from the cell's centre to an edge's middle, along the edge, and to the apex."""
     return np.stack([ends.mean(axis=1) - centre, ends[:, 1] - ends[:, 0], apex - centre], axis=1)
-
-
-def _upper_metric(data: Data, chosen: Array) -> Array:
-    """For each chosen cell, one matrix that is no less than |det J| J^-1 K J^-T anywhere in it."""
-    cells, (scalar, matrix) = (
-        Entities.of_cells(data.topology, data.geometry, chosen),
-        factors(data.K),
-    )
-    inverse_J = ufl.JacobianInverse(data.mesh)
-    shape = inverse_J if matrix is None else inverse_J * matrix
-    metric = abs(ufl.JacobianDeterminant(data.mesh)) * shape * inverse_J.T
-    at_centre = cells.sample(scalar * metric, data.cell.centre[None])[:, 0]
-    if data.uniform:
-        return at_centre
-    eigenvalues, vectors = np.linalg.eigh(at_centre)
-    floored = np.maximum(eigenvalues, EPSILON * eigenvalues[:, -1:])
-    whitening = vectors.mT / np.sqrt(floored)[..., None]
-    try:  # the greatest eigenvalue of a matrix is minus the least of its negative
-        growth = least_eigenvalue(cells, -scalar).proven
-        growth *= least_eigenvalue(cells, -metric, whitening).proven
-    except NoRule:  # `Permeability` has given that as a reason
-        return at_centre
-    return growth[:, None, None] * (vectors * floored[:, None]) @ vectors.mT

@@ -103,7 +103,9 @@ class Terms:
     def _misfit(self, t: fem.Function, weight: Expr | float, constant: Array) -> Array:
         data, leading = self.data, degree_of(t) + 2 + self.data.cell.is_simplex
         integrand = (data.f - divergence(data, t)) ** 2 / weight
-        squares = over_cells(data, integrand, leading, self.floor / constant**2)
+        # The literature tabulates this term, however small it is beside the others.
+        floor, rtol = (self.floor, ACCURACY) if self._best else (self.round_off, ACCURACY / 4)
+        squares = over_cells(data, integrand, leading, floor / constant**2, rtol=rtol)
         return upper_root(self.checked("f", squares))
 
     def neumann(self, t: fem.Function) -> Array:
