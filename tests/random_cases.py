@@ -10,6 +10,7 @@ import narrow_cases
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx import mesh as dmesh
 from nested_meshes import random_nested
 from support import DIM, box, cellwise, right
 
@@ -86,12 +87,14 @@ def problem(rng, mesh, n, feature, varying):
     flux = -K * ufl.grad(u)
     sides = rng.random((dim, 2)) < 0.5
 
-    def fixed(axis, end):
-        return lambda p: np.isclose(p[axis], end)
-
-    dirichlet = {fixed(*side): u for side in zip(*np.nonzero(sides), strict=True)}
+    facets = [
+        dmesh.locate_entities_boundary(mesh, dim - 1, lambda p, a=axis, e=end: np.isclose(p[a], e))
+        for axis, end in zip(*np.nonzero(sides), strict=True)
+    ]
+    tags = dmesh.meshtags(mesh, dim - 1, np.unique(np.concatenate(facets)), 1) if facets else None
     outflow = ufl.dot(flux, ufl.FacetNormal(mesh))
-    return apost.Problem(mesh, K, ufl.div(flux), dirichlet, outflow), u, detail * n > 1
+    stated = apost.Problem(mesh, K, ufl.div(flux), {1: u} if facets else None, outflow, tags)
+    return stated, u, detail * n > 1
 
 
 class Outcome(NamedTuple):

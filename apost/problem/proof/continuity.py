@@ -6,6 +6,7 @@ import numpy as np
 from ufl.core.expr import Expr
 
 from apost.mesh.entities import Entities
+from apost.mesh.quadrature import is_cellwise_constant
 from apost.parallel import Array, anywhere, largest
 from apost.problem.proof.boxes import FINEST, Boxes, Budget
 from apost.problem.proof.evaluation import REACHES, Evaluator
@@ -50,6 +51,8 @@ def sliver(entities: Entities, expression: Expr) -> str | None:
     in the margin are those of a neighbouring cell. Collective.
     """
     geometry, topology = entities.geometry, entities.topology
+    if is_cellwise_constant(expression):
+        return None
     usual = Evaluator(entities, expression)
     if not usual.conditions:
         return None

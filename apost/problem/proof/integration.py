@@ -76,6 +76,7 @@ def integrate(
             far coarser rule is proven good than their zeros would otherwise allow.
         magnitude: With divisors, a bound on the mean of |integrand|, unless that is never negative.
     """
+    integrand = entities.with_normal(integrand)
     shape, floor = integrand.ufl_shape, np.broadcast_to(floor, len(entities))
     obstacle: str | None
     try:
