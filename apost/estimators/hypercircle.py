@@ -28,7 +28,6 @@ class Hypercircle:
     Attributes:
         lower, upper: The bounds on the error.
         slack: Each cell's share of the radius and the mismatch, by which they differ.
-        indicators: Each cell's share of `upper`.
     """
 
     def __init__(
@@ -43,9 +42,6 @@ class Hypercircle:
         squares = terms.checked_energy(squared_norm(data, twice_off_centre, terms.floor))
         radius = terms.distance(Field.of(t) - s) / 2
         nearest = norm(data, np.sqrt((squares.values - squares.error).clip(min=0))) / 2
-        summands = upper_root(squares) / 2, radius, mismatch
-        norms = [norm(data, summand) for summand in summands]
-        self.lower, self.upper = nearest - sum(norms[1:]), sum(norms)
+        slack = norm(data, radius) + norm(data, mismatch)
+        self.lower, self.upper = nearest - slack, norm(data, upper_root(squares)) / 2 + slack
         self.slack = np.hypot(radius, mismatch)
-        shares = (x**2 / (size or 1) for x, size in zip(summands, norms, strict=True))
-        self.indicators = np.sqrt(self.upper * sum(shares))

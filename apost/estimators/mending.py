@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from apost.assembly.integrals import norm
-from apost.estimators.upper import UpperBound
+from apost.estimators.upper import UpperBound, combine
 from apost.hybrid.traces import Conditions
 from apost.mesh.functions import degree_of, element
 from apost.mesh.geometry import det
@@ -21,13 +21,13 @@ from apost.reconstruction.potential.galerkin import galerkin
 from apost.solvers.failures import SolverError
 
 #: Terms are mended if the bound would be this many times smaller without them.
-_INFLATED = 1.05
+_INFLATED = 1.12
 #: A reconstruction is enriched once more if the last time lowered the bound by this factor.
 _PAYS = 1.03
 #: A term counts from this share of the bound on.
 _MUCH = 0.35
 #: Local problems suit cells up to this anisotropy of their metric, and patches up to this contrast.
-_STRETCHED, _CONTRAST = 2.5, 10.0
+_STRETCHED, _CONTRAST = 3.0, 10.0
 #: No reconstruction is tried whose cell matrices have more entries than this on all ranks.
 _MAX_ENTRIES = 4e8
 #: The terms of the data that each reconstruction leaves.
@@ -44,37 +44,37 @@ def mend(bound: UpperBound, *, raise_potential: bool = True) -> UpperBound:
     if bound.value() ** 2 <= total(bound.data.comm, bound.terms.round_off):
         return bound
     with suppress(SolverError):  # the bound at hand stays valid
-        enriched = _take_nearest(bound, ["flux", "potential"][: 1 + raise_potential])
-        lesser = min(bound.value("flux"), bound.value("potential"))
-        if enriched and raise_potential and lesser > _MUCH * bound.value():
+        stretched = _anisotropy(bound.data) > _STRETCHED
+        _take_nearest(bound, ["flux", "potential"][: 1 + raise_potential], stretched)
+        if raise_potential and all(_is_much(bound, name, stretched) for name in _OF_DATA):
             return _take_solutions(bound)
     return bound
 
 
-def _take_nearest(bound: UpperBound, names: list[str]) -> bool:
-    """Replace t or s by the one of a higher degree that is nearest to sigma_h; say if it tried.
+def _take_nearest(bound: UpperBound, names: list[str], stretched: Array) -> None:
+    """Replace t or s by the one of a higher degree that is nearest to sigma_h.
 
     That is tried where the terms of the data inflate the bound, and once where the cells are of a
     kind on which local reconstructions are far from the best.
     """
-    stretched = _anisotropy(bound.data) > _STRETCHED
     hard = {"flux": stretched | _high_contrast(bound.data), "potential": stretched}
-    suspect = [
-        n for n in names if norm(bound.data, bound.parts[n] * hard[n]) > _MUCH * bound.value()
-    ]
-    tried = False
+    suspect = [name for name in names if _is_much(bound, name, hard[name])]
     while names:
         before = bound.value()
         name = min(names, key=lambda name: bound.value(*_OF_DATA[name]))
         inflated = before > _INFLATED * bound.value(*_OF_DATA[name])
         if not (inflated or suspect):
             break
-        name, tried = name if inflated else suspect[0], True
+        name = name if inflated else suspect[0]
         _enrich(bound, name, 2 if inflated else 1)
         suspect = [other for other in suspect if other != name]
         if before < _PAYS * bound.value():
             names = [other for other in names if other != name]
-    return tried
+
+
+def _is_much(bound: UpperBound, name: str, cells: Array) -> bool:
+    """Whether a term counts on these cells."""
+    return norm(bound.data, bound.parts[name] * cells) > _MUCH * bound.value()
 
 
 def _take_solutions(bound: UpperBound) -> UpperBound:
@@ -88,11 +88,11 @@ def _take_solutions(bound: UpperBound) -> UpperBound:
     for wanted in (first, first + 2):
         if (degree := affordable(data, "RT", wanted)) < max(wanted - 1, first):
             break
-        before = norm(data, bound.indicators)
+        before = norm(data, combine(bound.scaled_parts()))
         other = from_solutions(data, bound.primary, degree)
         circle = other.draw_hypercircle()
         bound = other if circle.upper < before else bound
-        if before < _PAYS * circle.upper or circle.upper < _INFLATED**2 * circle.lower:
+        if before < _PAYS * circle.upper or circle.upper < _INFLATED * circle.lower:
             break
     return bound
 

@@ -13,7 +13,7 @@ from ufl.core.expr import Expr
 from apost.assembly.fields import Field
 from apost.assembly.integrals import energy_error, norm
 from apost.estimators.sharpening import Sharpened
-from apost.estimators.upper import PARTS, UpperBound
+from apost.estimators.upper import PARTS, UpperBound, combine
 from apost.parallel import Array
 from apost.problem.problem import as_expression
 
@@ -36,15 +36,16 @@ class Estimate:
     """A bound on the error, as `estimate` and `certify` return it. Its methods are collective.
 
     Attributes:
-        bound: The upper bound. Its square is at most the sum over cells of
-            (potential + dirichlet)^2 + (flux + source + neumann)^2. It is less where the
-            hypercircle gives less, or `effectivity` has refined the cells.
+        bound: The upper bound. Its square is the sum over cells of
+            (potential + dirichlet)^2 + (flux + source + neumann)^2.
         relative_bound: An upper bound on the error over the K^-1 norm of the true flux. It is
             infinite if nothing proves that flux to be more than zero.
         lower_bound: The lower bound if it was asked for, or None.
         indicators: Each cell's share (DG0); their squares sum to the bound's.
         subregion_indicators: The same for each subregion, in all its cells.
-        parts: The root of the sum of squares of each of the five terms.
+        parts: The root of the sum of squares of each of the five terms. Where the hypercircle gives
+            a smaller bound they are scaled to it; with `effectivity` they are those of finer
+            reconstructions than `potential` and `flux`.
         potential: The reconstructed potential s, in H1, on the problem's mesh.
         flux: The equilibrated flux t, in H(div), on the problem's mesh.
         guaranteed: Whether the hypotheses of the bounds hold.
@@ -55,8 +56,8 @@ class Estimate:
         self, upper: UpperBound, lower_bound: float | None, sharpened: Sharpened | None = None
     ) -> None:
         self._upper, self._terms, data = upper, upper.terms, upper.data
-        self._local = sharpened.parts if sharpened else upper.parts
-        local = sharpened.indicators if sharpened else upper.indicators
+        self._local = sharpened.parts if sharpened else upper.scaled_parts()
+        local = combine(self._local)
         self.bound, self.lower_bound = norm(data, local), lower_bound
         energy = upper.least_energy()
         self.relative_bound = self.bound / energy if energy else np.inf if self.bound else 0.0

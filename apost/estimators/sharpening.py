@@ -42,12 +42,11 @@ class Sharpened(NamedTuple):
 
     Attributes:
         lower: The lower bound.
-        indicators, parts: On each cell. The squares of the former sum to that of the upper bound.
+        parts: The terms of the upper bound.
         cap: What ended the work before the effectivity was reached; otherwise None.
     """
 
     lower: float
-    indicators: Array
     parts: dict[str, Array]
     cap: str | None
 
@@ -56,9 +55,9 @@ def sharpen(problem: Problem, first: UpperBound, effectivity: float) -> Sharpene
     """Refine the reconstructions until upper <= effectivity * lower. Collective."""
     minor = min(np.sqrt(effectivity - 1) / 4, 0.1)  # a part this small costs little of the gap
     upper, lower, transfer = first, LowerBound(first, minor), None
-    best = Sharpened(lower.value, first.indicators, first.parts, None)
+    best = Sharpened(lower.value, first.scaled_parts(), None)
     for step in count():
-        bound = norm(first.data, best.indicators)
+        bound = norm(first.data, combine(best.parts))
         if bound <= effectivity * best.lower:
             return best
         if cap := _obstacle(first, upper, bound, step):
@@ -81,9 +80,9 @@ def sharpen(problem: Problem, first: UpperBound, effectivity: float) -> Sharpene
             cap = f"on a finer mesh {reasons[0]}"
             break
         best = best._replace(lower=max(best.lower, lower.value))
-        if norm(upper.data, upper.indicators) < bound:
-            parts = {name: _summed(transfer, part) for name, part in upper.parts.items()}
-            best = Sharpened(best.lower, _summed(transfer, upper.indicators), parts, None)
+        parts = {name: _summed(transfer, part) for name, part in upper.scaled_parts().items()}
+        if norm(first.data, combine(parts)) < bound:
+            best = best._replace(parts=parts)
     return best._replace(cap=cap)
 
 

@@ -31,8 +31,11 @@ from apost.problem.proof.integration import Integrals, integrate
 from apost.reconstruction.flux.closest import closest_flux
 from apost.reconstruction.flux.repair import repair
 
-#: Below this share of the bound, or this share of the data, its errors are not worth a solve.
-_NEGLIGIBLE, _ROUND_OFF = 1e-4, 1e-9
+#: The errors in the means of the data are not worth a solve below the first share of the bound,
+#: and count as round-off below the second.
+_NEGLIGIBLE, _LOST_IN_ROUND_OFF = 1e-4, 1e-6
+#: With no Dirichlet part they must stay below this share of the data.
+_ROUND_OFF = 1e-9
 
 
 class Terms:
@@ -146,7 +149,7 @@ class Terms:
         rough = extent * lost / np.sqrt(volumes * least)  # as by Friedrichs' inequality
         effect = norm(data, rough)
         if effect <= _NEGLIGIBLE * bound + np.sqrt(total(comm, self.round_off)):
-            return rough
+            return rough * (effect > _LOST_IN_ROUND_OFF * bound)
         if data.floating:  # such sources have nowhere to go
             given = total(comm, abs(data.source(0))) + total(comm, abs(data.neumann_moments(0)))
             if total(comm, lost) > _ROUND_OFF * given:

@@ -70,12 +70,12 @@ class UpperBound:
         """The terms for what t misses of f and g_N, on each cell."""
         return self.parts["source"] + self.parts["neumann"]
 
-    @property
-    def indicators(self) -> Array:
-        """Each cell's share of the bound from the terms, or the hypercircle's if less."""
-        if self.hypercircle and self.hypercircle.upper < self.value():
-            return self.hypercircle.indicators
-        return combine(self.parts)
+    def scaled_parts(self) -> dict[str, Array]:
+        """The terms; if the hypercircle gives less, scaled by one factor to add up to that."""
+        if self.hypercircle is None or not self.hypercircle.upper < self.value():
+            return self.parts
+        factor = self.hypercircle.upper / self.value()
+        return {name: factor * part for name, part in self.parts.items()}
 
     def draw_hypercircle(self) -> Hypercircle:
         """Measure the hypercircle of the present s and t."""

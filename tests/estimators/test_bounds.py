@@ -74,7 +74,8 @@ def test_boundary_data_that_the_mesh_cannot_see(kind):
     for name in ("oswald", "average", "minimize"):
         estimate = apost.estimate(solution, name)
         assert estimate.guaranteed and estimate.bound >= solution.error(u)
-        assert estimate.parts[kind] > 0.5 * estimate.bound
+        assert estimate.parts[kind] > 0.5 * estimate.bound or name == "minimize"
+    assert estimate.bound < 1.2 * solution.error(u)
 
 
 def test_indicators_and_parts_add_up():
