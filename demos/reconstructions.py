@@ -46,7 +46,7 @@ potentials = {
 }
 
 # The flux. Its first component is normal to the vertical facets, so it must not jump across them.
-problem, u = cases.smooth(6)
+problem, u = cases.smooth(4)
 solution = apost.solve(problem, apost.Lagrange(1))
 estimate = apost.estimate(solution)
 show(f"\nLagrange\nerror        {solution.error(u):.6e}\n{estimate}")
@@ -60,6 +60,6 @@ figure, rows = plot.subplots(2, 3, figsize=(14, 9), subplot_kw={"projection": "3
 for axes, fields in zip(rows, (potentials, fluxes), strict=True):
     limits = plot.common_limits(*fields.values())
     for ax, (title, field) in zip(axes, fields.items(), strict=True):
-        plot.surface(field, ax=ax, title=title, limits=limits)
+        plot.surface(field, ax=ax, title=title, limits=limits).view_init(elev=30, azim=-115)
 plot.save(figure, args.output / "reconstructions.png")
 show(f"\nThe picture is in {args.output}.")

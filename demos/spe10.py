@@ -10,9 +10,10 @@ continuous s with the boundary values of u,
 
     |K^-1/2 (sigma - sigma_h)| <= |K^-1/2 (sigma_h + K grad s)|.
 
-Segments are halved where the right side is large, until the error is proven to be under a share
-of the energy norm of sigma. For comparison they are also halved by the thesis' own estimator and
-marking, and everywhere. The demo ends with an interval that holds the true flow rate.
+Segments are halved where the right side is large, until the left is proven to be at most 20 % of
+|K^-1/2 sigma|. For comparison they are also halved by the thesis' own estimator and marking, and
+everywhere. The demo ends with an interval that holds the true flow rate. Its relative width is
+about the square of that share.
 
 With no file the permeability is synthetic. With the SPE's spe_perm.dat (model 2 of the tenth
 comparative solution project, by Christie and Blunt) it is a crop of one layer.
@@ -31,6 +32,7 @@ from apost import cases, io, plot
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
 parser.add_argument("file", nargs="?", help="spe_perm.dat, gzipped or not")
 parser.add_argument("layer", nargs="?", type=int, default=36, help="1 to 85 (default: 36)")
+parser.add_argument("--rtol", type=float, default=0.2, help="the relative error (default: 0.2)")
 parser.add_argument("--small", action="store_true", help="a quick run")
 parser.add_argument("--full", action="store_true", help="more steps to compare with")
 parser.add_argument("--output", type=Path, default="output", help="the folder for files")
@@ -46,12 +48,12 @@ if args.file:
         raise SystemExit(1) from None
     values, name = layer.kx[:nx, :ny], f"SPE10, layer {args.layer}"
 else:
-    values, name = cases.channels((nx, ny)), "synthetic channels"
+    values, name = cases.channels()[:nx, :ny], "synthetic channels"
 problem = cases.reservoir(values)
 method = apost.MHM(subregions=(nx // 16, ny // 16), degree=1, enrich=3)
 
 show(f"{name}: {nx} x {ny} cells\n\nadapted skeleton")
-run = apost.adapt(problem, method, 0, 3 if args.small else 9, strategy="skeleton")
+run = apost.adapt(problem, method, rtol=args.rtol, max_steps=50, strategy="skeleton")
 steps = []
 for step in run:
     run.history[-1]["flow_rate"] = step.solution.flow_rate(1)
