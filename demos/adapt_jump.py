@@ -36,6 +36,8 @@ methods = {
     "Crouzeix-Raviart": apost.CrouzeixRaviart(),
     "DG": apost.DG(1, theta=1, penalty=20),
 }
+if args.small:
+    del methods["Crouzeix-Raviart"], methods["DG"]
 
 
 def oswald(solution):
@@ -66,6 +68,8 @@ for column, (name, method) in enumerate(methods.items()):
     plot.convergence(run.history, ax=energy, label="", slope=False, ls="--", marker="", **style)
     histories += [{"run": name} | line for line in run.history]
 
+for unused in below[len(methods) :]:
+    unused.remove()
 paper.set_title("the error E of the reconstructions")
 energy.set_title("energy error (full) and its bound (dashed)")
 plot.save(maps, args.output / "adapt_jump_meshes.png")

@@ -29,8 +29,10 @@ runs = {  # the case, the method, the number of steps
     "Lagrange(1), triangles": (cases.l_shape(2, "triangle"), apost.Lagrange(1), 2 * n // 3),
     "Mixed(1), Kellogg": (kellogg, apost.Mixed(1), 3 * n),
 }
+if args.small:
+    runs = dict(list(runs.items())[:1])
 
-figure, axes = plot.subplots(2, len(runs), figsize=(18, 8.6))
+figure, axes = plot.subplots(2, len(runs), figsize=(4.5 * len(runs), 8.6), squeeze=False)
 histories = []
 for (name, ((problem, exact), method, steps)), (top, bottom) in zip(
     runs.items(), axes.T, strict=True
