@@ -14,7 +14,7 @@ from apost.problem.proof.boxes import Boxes
 from apost.problem.proof.continuity import jump_inside
 from apost.problem.proof.evaluation import Evaluator
 from apost.problem.proof.integration import integrate
-from apost.problem.proof.program import NoRule
+from apost.problem.proof.translation import NoRule
 
 #: The two values of u_D on an edge are compared through their moments up to this degree.
 _MOMENTS = 4

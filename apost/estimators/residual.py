@@ -15,7 +15,6 @@ from apost.assembly.spaces import trace_space
 from apost.estimators.terms import Terms
 from apost.mesh.functions import degree_of
 from apost.mesh.geometry import diameters
-from apost.mesh.quadrature import sample_sides
 from apost.methods import Solution
 from apost.parallel import Array
 from apost.problem import Data
@@ -81,8 +80,10 @@ def _tangential_jumps(data: Data, gamma: Expr, degree: int) -> Array:
         moments = np.zeros((*squares.shape, space.block))
         for sides, g in parts:
             wedge = g[int(i)] * n[int(j)] - g[int(j)] * n[int(i)]
-            found = sample_sides(data.mesh, wedge, points, np.nonzero(sides), data.geometry.margin)
-            moments[sides] = (found.values * found.area) @ tests
+            on = data.sides(sides)
+            moments[sides] = (
+                on.sample(wedge * on.measure, points, margin=data.geometry.margin) @ tests
+            )
         jumps = space.gather(space.scatter(flat(moments))).reshape(moments.shape)
         squares += (jumps**2).sum(axis=2) * tiles**2
     sides = np.nonzero(np.ones_like(topology.boundary))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
 
 import numpy as np
 import ufl
@@ -13,7 +12,6 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from apost.mesh.compile import compile_at
-from apost.mesh.reference import reference_cell
 from apost.parallel import Array
 
 #: How many numbers a chunk of cells may take, so that it stays in the cache.
@@ -42,46 +40,6 @@ def sample(
     """`digest` of the values (cells, points, ...) at reference points, a chunk at a time."""
     evaluate = compile_at(mesh, expression, points)
     return np.concatenate([digest(evaluate(cells[c])) for c in chunks(len(cells), len(points))])
-
-
-class SideValues(NamedTuple):
-    """A scalar on sides, at points that follow the cell's own orientation of the facet.
-
-    Attributes:
-        values: One row per side.
-        area: The area element, whose mean over the reference facet is the facet's area.
-        nearby: The range of values on all facets of the cell, which scales their round-off.
-    """
-
-    values: Array
-    area: Array
-    nearby: Array
-
-
-def sample_sides(
-    mesh: Mesh, expression: Expr, points: Array, sides: tuple[Array, ...], margin: float = 0.0
-) -> SideValues:
-    """A scalar, which may hold the `FacetNormal`, at points of the reference facet.
-
-    `sides` holds their cells and their facets. The points are moved by the share `margin` towards
-    the cell's centre.
-    """
-    cell, (cells, facets) = reference_cell(mesh.topology.cell_name()), sides
-    normal = fem.Constant(mesh, np.zeros(cell.dim))
-    area = abs(ufl.JacobianDeterminant(mesh)) * ufl.JacobianInverse(mesh).T * normal
-    size = ufl.sqrt(ufl.dot(area, area))
-    lowered = ufl.algorithms.expand_derivatives(expression)
-    pair = ufl.as_vector([ufl.replace(lowered, {ufl.FacetNormal(mesh): area / size}), size])
-    evaluate = compile_at(mesh, pair, cell.inside(cell.embed(points, cell.facets), margin))
-    result, nearby = np.empty((len(cells), len(points), 2)), np.empty(len(cells))
-    for facet, normal.value in enumerate(cell.normals):
-        rows = np.flatnonzero(facets == facet)
-        own = slice(facet * len(points), (facet + 1) * len(points))
-        for chunk in chunks(len(rows), len(points) * len(cell.facets)):
-            values = evaluate(cells[rows[chunk]])
-            result[rows[chunk]] = values[:, own]
-            nearby[rows[chunk]] = np.ptp(np.nan_to_num(values[..., 0], posinf=0, neginf=0), axis=1)
-    return SideValues(result[..., 0], result[..., 1], nearby)
 
 
 def size(rows: Array) -> Array:

@@ -14,7 +14,7 @@ from ufl.core.expr import Expr
 from apost.mesh.entities import Entities
 from apost.mesh.functions import FunctionSpaces
 from apost.mesh.geometry import EPSILON, Geometry, adjugate, det
-from apost.mesh.quadrature import sample_sides, size
+from apost.mesh.quadrature import size
 from apost.mesh.topology import Topology
 from apost.parallel import Array, anywhere, largest, together, total
 from apost.problem.boundary import Part
@@ -22,7 +22,7 @@ from apost.problem.derivatives import dropped_derivative
 from apost.problem.permeability import Permeability
 from apost.problem.proof.continuity import sliver
 from apost.problem.proof.integration import Integrals, integrate
-from apost.problem.proof.program import NoRule
+from apost.problem.proof.translation import NoRule
 
 CURE = "fit the mesh to it, or interpolate it"
 
@@ -143,16 +143,26 @@ class Data:
         """u_D at points of the reference facet, on each Dirichlet side; and its round-off."""
         values = np.empty((self.is_dirichlet.sum(), len(points)))
         nearby = np.zeros(len(values))
-        for sides, value in self.dirichlet:
-            rows = sides[self.is_dirichlet]
+        for mask, value in self.dirichlet:
+            rows, sides = mask[self.is_dirichlet], self.sides(mask)
             if isinstance(value, fem.Constant):
                 values[rows] = value.value
             else:
-                values[rows], _, nearby[rows] = sample_sides(
-                    self.mesh, value, points, np.nonzero(sides)
-                )
+                values[rows] = self._on_sides(sides, value, points)[0]
+                nearby[rows] = self._nearby(sides, value)[0] + size(values[rows])
         self._check_finite("u_D", values, np.nonzero(self.is_dirichlet)[0])
         return values, self.geometry.noise * nearby + EPSILON * size(values)
+
+    @staticmethod
+    def _on_sides(sides: Entities, value: Expr, points: Array, margin: float = 0.0) -> Array:
+        """The value and the area element: shape (2, sides, points)."""
+        pair = ufl.as_vector([value, sides.measure])
+        return sides.sample(pair, points, margin=margin).transpose(2, 0, 1)
+
+    def _nearby(self, sides: Entities, value: Expr) -> tuple[Array, Array]:
+        """The magnitude of a datum behind each side, which scales its round-off; and the area."""
+        behind, area = self._on_sides(sides, value, sides.shape.rule(2)[0], margin=0.5)
+        return size(np.nan_to_num(behind, posinf=0, neginf=0)), area[:, 0]
 
     def _check_finite(self, name: str, values: Array, cells: Array) -> None:
         with together(self.comm):
@@ -228,10 +238,8 @@ class Data:
             values[:, 0] = part.value.value
             return Integrals(values, np.zeros(len(sides)))
         integrand = part.value * (sides.measure if weighted else 1)
-        # Data that vanishes on a side does so only up to the round-off of its values nearby.
-        pair = ufl.as_vector([part.value, sides.measure])
-        nearby, area = sides.sample(pair, sides.shape.centre[None], margin=0.5)[:, 0].T
-        floor = self.geometry.noise * np.nan_to_num(abs(nearby), posinf=0) * area**weighted
+        nearby, area = self._nearby(sides, part.value)
+        floor = self.geometry.noise * nearby * area**weighted
         return self._integrate(sides, integrand, degree, floor)
 
     def _imbalance(self) -> float:

@@ -15,7 +15,7 @@ from apost.mesh.entities import OBLIQUE, Entities
 from apost.parallel import anywhere, largest
 from apost.problem.proof.continuity import jump_inside
 from apost.problem.proof.integration import integrate
-from apost.problem.proof.program import NoRule
+from apost.problem.proof.translation import NoRule
 
 _DIVERGENCES = (classes.Div, classes.NablaDiv)
 _DERIVATIVES = (*_DIVERGENCES, classes.Grad, classes.NablaGrad, classes.Curl)

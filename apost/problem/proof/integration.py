@@ -20,8 +20,8 @@ from apost.parallel import Array, anywhere, largest, total
 from apost.problem.proof.boxes import Boxes, Budget, gauss
 from apost.problem.proof.evaluation import REACHES, Evaluator
 from apost.problem.proof.polynomials import legendre_expansion
-from apost.problem.proof.program import NoRule
 from apost.problem.proof.remainders import Remainders
+from apost.problem.proof.translation import NoRule
 
 #: How many more points per axis than the first rule a box may get.
 _MORE_POINTS = np.array([0, 1, 2, 3, 5, 8])
