@@ -29,4 +29,5 @@ def test_a_stored_case_runs_over_its_stored_summary(tmp_path):
     )
     assert keys(old) <= keys(new)
     assert all(new[key] == old[key] for key in ("version", "case", "files", "unknowns", "reason"))
-    assert new["flow_rates"] == approx(old["flow_rates"]) == approx({"xmin": -0.8, "xmax": 0.8})
+    assert new["flow_rates"] == approx(old["flow_rates"])
+    assert new["flow_rates"] == approx({"xmin": -0.8, "xmax": 0.8})
