@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
+import ufl
 from dolfinx import fem
+from ufl.core.expr import Expr
 
 from apost.estimators.hanging import DirichletLines
 from apost.estimators.terms import Terms
@@ -12,8 +14,8 @@ from apost.parallel import Array, anywhere, largest
 from apost.problem import Data
 from apost.problem.proof.boxes import Boxes
 from apost.problem.proof.continuity import jump_inside
-from apost.problem.proof.evaluation import Evaluator
-from apost.problem.proof.integration import integrate
+from apost.problem.proof.evaluation import Evaluator, margin_of
+from apost.problem.proof.integration import Integrals, integrate
 from apost.problem.proof.translation import NoRule
 
 #: The two values of u_D on an edge are compared through their moments up to this degree.
@@ -32,12 +34,15 @@ def check_continuity(terms: Terms, s: fem.Function, lines: DirichletLines | None
     samples, noise = data.dirichlet_values(data.cell.facet.rule(7)[0])
     scale = max(largest(data.comm, np.abs(values)) for values in (samples, s.x.array))
     tolerance = 1e-12 * scale + 1e3 * largest(data.comm, noise)
+    # A condition may switch anywhere in the margin around a vertex or an edge.
+    variation = largest(data.comm, samples) + largest(data.comm, -samples)
+    slack = margin_of(data.geometry) * max(variation, 0)
     try:
-        place = _in_facets(data, s, lines, tolerance, scale)
+        place = _in_facets(data, s, lines, tolerance, slack)
         if data.cell.dim == 3 and not all(
             isinstance(p.value, fem.Constant) for p in data.dirichlet
         ):
-            place = place or _on_edges(data, lines, tolerance + data.geometry.margin * scale)
+            place = place or _on_edges(data, lines, tolerance + slack)
     except NoRule as name:
         terms.doubt("u_D", f"u_D holds {name}, for which no proof is known")
         return tolerance
@@ -51,7 +56,7 @@ def check_continuity(terms: Terms, s: fem.Function, lines: DirichletLines | None
 
 
 def _in_facets(
-    data: Data, s: fem.Function, lines: DirichletLines | None, tolerance: float, scale: float
+    data: Data, s: fem.Function, lines: DirichletLines | None, tolerance: float, slack: float
 ) -> str | None:
     """A place where u_D jumps inside a facet, or where its limit at a vertex is not that of s."""
     for mask, u_D in data.dirichlet:
@@ -63,8 +68,7 @@ def _in_facets(
             hangs = lines.hangs[sides.cells[:, None], sides.corners[sides.kinds]]
             limits = np.where(hangs.reshape(-1, 2, 2).T, 0, limits)
         gap = np.fmax.reduce(limits, axis=tuple(range(limits.ndim - 1)))
-        # A condition may switch anywhere in the margin around a vertex.
-        allowed = tolerance + bool(mismatch.conditions) * data.geometry.margin * scale
+        allowed = tolerance + bool(mismatch.conditions) * slack
         if anywhere(data.comm, gap > allowed):
             return sides.worst_place(gap)
         if place := jump_inside(sides, u_D):
@@ -73,26 +77,53 @@ def _in_facets(
 
 
 def _on_edges(data: Data, lines: DirichletLines | None, tolerance: float) -> str | None:
-    """A place where two Dirichlet facets give different values to the edge between them."""
-    ends = data.topology.entities(0).indices[:, data.cell.entities[1]]
-    low, high = (np.full((*ends.shape[:2], _MOMENTS + 1), end) for end in (np.inf, -np.inf))
-    by_side = np.zeros((*data.is_dirichlet.shape, *low.shape[1:])) if lines else np.empty(0)
+    """A place where two Dirichlet facets give different values to the edge between them.
+
+    A narrow difference hardly shows in the moments of u_D, but all the more in those of its
+    squared slope.
+    """
+    values, slopes = [], []
     for mask, u_D in data.dirichlet:
         edges, edge = edges_of(data, mask)
         found = integrate(edges, u_D, 8, rtol=1e-12, floor=tolerance / 100, degree=_MOMENTS)
+        values.append((edges, edge, found))
+        floor = (1e3 * tolerance / data.geometry.diameters[edges.cells]) ** 2
+        found = integrate(edges, _slope(edges, u_D) ** 2, 8, rtol=1e-5, floor=floor, degree=0)
+        slopes.append((edges, edge, found._replace(error=found.error + floor)))
+    steepest = max(largest(data.comm, found.values) for *_, found in slopes)
+    unsure = max(largest(data.comm, found.error) for *_, found in slopes)
+    for moments, allowed in ((values, tolerance), (slopes, 1e-3 * steepest + 2 * unsure)):
+        if anywhere(data.comm, (gaps := _gaps(data, lines, moments)) > max(allowed, 0)):
+            return data.all_cells.worst_place(gaps)
+    return None
+
+
+def _slope(edges: Entities, u_D: Expr) -> Expr:
+    x = edges.cell.vertices[edges.corners]
+    tangent = ufl.Jacobian(edges.mesh) * edges.constant(x[:, 1] - x[:, 0])
+    return ufl.dot(ufl.grad(u_D), tangent) / ufl.sqrt(ufl.dot(tangent, tangent))
+
+
+def _gaps(
+    data: Data, lines: DirichletLines | None, parts: list[tuple[Entities, Array, Integrals]]
+) -> Array:
+    """For each cell, the most that two sides' moments differ on one of its edges."""
+    ends = data.topology.entities(0).indices[:, data.cell.entities[1]]
+    count = parts[0][2].values.shape[1]
+    low, high = (np.full((*ends.shape[:2], count), end) for end in (np.inf, -np.inf))
+    by_side = np.zeros((*data.is_dirichlet.shape, *low.shape[1:])) if lines else np.empty(0)
+    for edges, edge, found in parts:
         if lines:
             by_side[edges.cells, facets_of(edges), edge] = found.values
         first, second = ends[edges.cells, edge].T
-        moments = found.values * np.where(first > second, -1, 1)[:, None] ** np.arange(_MOMENTS + 1)
+        moments = found.values * np.where(first > second, -1, 1)[:, None] ** np.arange(count)
         np.minimum.at(low, (edges.cells, edge), moments)
         np.maximum.at(high, (edges.cells, edge), moments)
     numbers = data.topology.separated(1)
     with np.errstate(over="ignore"):
         gap = numbers.combine(high, np.maximum) - numbers.combine(low, np.minimum)
     gap = gap.max(axis=(1, 2), initial=0)
-    if lines:
-        gap = np.maximum(gap, lines.jumps(by_side))
-    return data.all_cells.worst_place(gap) if anywhere(data.comm, gap > tolerance) else None
+    return np.maximum(gap, lines.jumps(by_side)) if lines else gap
 
 
 def edges_of(data: Data, sides: Array) -> tuple[Entities, Array]:

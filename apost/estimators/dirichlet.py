@@ -12,6 +12,7 @@ and, for an edge, no change towards the facet's centre. `_slopes` states the rig
 
 from __future__ import annotations
 
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -28,7 +29,9 @@ from apost.mesh.entities import Entities
 from apost.mesh.functions import degree_of
 from apost.mesh.geometry import EPSILON
 from apost.parallel import Array, largest, total
+from apost.problem.proof.continuity import sliver
 from apost.problem.proof.integration import Integrals, integrate
+from apost.problem.proof.translation import NoRule
 
 
 def dirichlet_term(terms: Terms, s: fem.Function) -> Array:
@@ -92,6 +95,9 @@ class _Lifting:
             entities, products, degree_of(self._s) + 4, rtol=ACCURACY / 100, floor=floor
         )
         terms.checked("u_D", found)
+        with suppress(NoRule):  # a ramp may be so steep that its slope hides in the margin
+            if place := sliver(entities, products):
+                terms.doubt("u_D", f"u_D has a layer too thin to be integrated in {place}")
         return found
 
     def gram(self, entities: Entities, u_D: Expr) -> Array:

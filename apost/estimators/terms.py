@@ -144,7 +144,7 @@ class Terms:
         """
         data, comm, volumes = self.data, self.data.comm, self.data.geometry.volumes
         source, inflow = data.error("f"), data.error("g_N")
-        extent = total(comm, volumes) ** (1 / data.cell.dim)
+        extent = sum(largest(comm, x) + largest(comm, -x) for x in data.mesh.geometry.x.T)
         lost, least = source + inflow.sum(axis=1), -largest(comm, -data.permeability.least)
         rough = extent * lost / np.sqrt(volumes * least)  # as by Friedrichs' inequality
         effect = norm(data, rough)

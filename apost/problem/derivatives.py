@@ -32,7 +32,7 @@ def dropped_derivative(f: Expr, cells: Entities) -> str | None:
         if not isinstance(node, _DERIVATIVES):
             continue
         operand = expand_derivatives(node.ufl_operands[0])
-        if not _may_jump(operand):
+        if isinstance(operand, classes.Zero):
             continue
         normal = ufl.FacetNormal(cells.mesh)
         if isinstance(node, _DIVERGENCES):
@@ -41,7 +41,9 @@ def dropped_derivative(f: Expr, cells: Entities) -> str | None:
         else:
             trace = ufl.outer(operand, normal)
         try:
-            place = jump_inside(cells, operand) or _jump_across(cells, trace)
+            place = jump_inside(cells, operand)
+            if not place and _may_jump(operand):
+                place = _jump_across(cells, trace)
         except NoRule as name:
             return f"f holds {name}, for which no proof is known"
         if place:

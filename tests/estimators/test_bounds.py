@@ -81,7 +81,7 @@ def test_boundary_data_that_the_mesh_cannot_see(kind):
 def test_indicators_and_parts_add_up():
     problem, u = general(box(QUAD, 4, distort=0.2, seed=2))
     solution = apost.solve(problem, apost.MHM((2, 1), 1, 1))
-    estimate = apost.estimate(solution)
+    estimate = apost.estimate(solution, "average")
 
     def squares(function):
         owned = function.x.array[: function.function_space.dofmap.index_map.size_local]

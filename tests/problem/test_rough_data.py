@@ -65,6 +65,22 @@ def test_a_narrow_well_in_space():
     assert apost.solve(problem, apost.Mixed(0)).flow_rate(lambda x: x[0] > -1) == approx(1, 1e-8)
 
 
+@pytest.mark.serial
+def test_a_hat_on_a_facet():
+    mesh = box(QUAD, 4)
+    f = ufl.max_value(0, 1 - abs(ufl.SpatialCoordinate(mesh)[0] - 0.5) / 1e-10) / 1e-10
+    lower, upper = outflow(apost.Problem(mesh, f=f, dirichlet=ENDS))
+    assert 1.4 < lower <= 1.5 <= upper < 1.6
+
+
+@pytest.mark.serial
+def test_a_singular_point_is_no_dropped_source():
+    problem, u = cases.l_shape(2)
+    data = apost.Problem(problem.mesh, f=1 - ufl.div(ufl.grad(u)), dirichlet=u).data()
+    data.source(0)
+    assert not data.reasons
+
+
 def test_a_well_as_a_small_disc():
     mesh = box(QUAD, 10, seed=1)
     x = ufl.SpatialCoordinate(mesh)
@@ -150,6 +166,9 @@ def test_a_ramp_in_the_dirichlet_data():
         ("step at a vertex", "Dirichlet data jumps"),
         ("oblique layer", r"K is too rough to be integrated in the cell at \(0"),
         ("sliver", "K has a layer too thin"),
+        ("pole in u_D", "Dirichlet data jumps"),
+        ("steep ramp", "u_D has a layer too thin"),
+        ("derivative of a root", "derivative of something that jumps"),
         ("axis", "K vanishes in the cell at"),
         ("no rule", "f holds BesselJ"),
         ("pole", "f is too rough"),
@@ -168,6 +187,9 @@ def test_no_guarantee_where_a_hypothesis_fails(cause, reason):
         "step at a vertex": {"dirichlet": between(mesh, 0, -1, 0.5, 1, 0)},
         "oblique layer": {"K": ufl.conditional(abs(x + y / 3 - 0.6) < 1e-7, 1e-7, 1)},
         "sliver": {"K": between(mesh, 0, -1, 1e-12, 1e-14, 1)},
+        "pole in u_D": {"dirichlet": ufl.atan((y + 0.5) / (x - 0.4))},
+        "steep ramp": {"dirichlet": ufl.min_value(1, ufl.max_value(0, (x - 0.5) / 1e-10))},
+        "derivative of a root": {"f": -ufl.div(ufl.grad(ufl.sqrt((x - 0.4) ** 2)))},
         "axis": {"K": x},
         "no rule": {"f": ufl.bessel_J(0, x)},
         "pole": {"f": 1 / (x**2 + y**2)},

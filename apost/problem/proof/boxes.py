@@ -68,6 +68,10 @@ class Boxes:
             weights = weights * (axis + 1) * (1 - points) ** axis
         return points, weights
 
+    def shares(self, collapsed: bool) -> Array:
+        """Each box's share of its entity."""
+        return self.rule(2, collapsed)[1].sum(axis=1).prod(axis=0)
+
     def cut(self, axes: Array, pieces: int = 2) -> Boxes:
         """Cut each box into equal pieces along its marked `axes`, a mask of shape (axes, boxes)."""
         counts = np.where(axes, pieces, 1)

@@ -6,66 +6,88 @@ import numpy as np
 from ufl.core.expr import Expr
 
 from apost.mesh.entities import Entities
-from apost.mesh.quadrature import is_cellwise_constant
+from apost.mesh.quadrature import chunks, is_cellwise_constant
 from apost.parallel import Array, anywhere, largest
+from apost.problem.proof.balls import Ball
 from apost.problem.proof.boxes import FINEST, Boxes, Budget
 from apost.problem.proof.evaluation import REACHES, Evaluator
 
 #: A jump below this share of the largest value is round-off.
 _JUMP = 1e-9
+#: So is this share of it, times the surface of an entity, through a box around a point.
+_POINT = 1e-6
+#: Values within this factor of each other are alike.
+_ALIKE = 4
 
 
 def jump_inside(entities: Entities, expression: Expr) -> str | None:
     """The place where an expression may jump inside an entity, or None. Collective.
 
-    It is continuous where the boxes that hold a switch of its conditions shrink to no range.
+    It is continuous where the boxes that hold a switch or a pole shrink to no range. Around a
+    singular point in two or three dimensions it will do that nothing flows through the last boxes.
     """
-    evaluator = Evaluator(entities, expression)
-    if not evaluator.conditions:
+    evaluator, comm = Evaluator(entities, expression), entities.comm
+    program = evaluator.program
+    kinds = {
+        program.steps[p].name for p in program.needed_for(program.outputs) if program.degree(p)
+    }
+    if not kinds & {"select", "atan2", "invert", "power"}:
         return None
     boxes = Boxes.whole(np.arange(len(entities)), entities.shape.dim)
-    budget, scale = Budget(entities.comm, len(boxes)), 0.0
+    budget, scale = Budget(comm, len(boxes)), None
     while True:
-        found = evaluator.enclose(boxes, evaluator.program.outputs, REACHES[:1])
-        scale = max(scale, largest(entities.comm, [ball.least for ball in found.balls]))
-        spread = np.max([ball.high - ball.low for ball in found.balls], axis=0)
-        analytic = np.isfinite([ball.radius for ball in found.balls]).all(axis=(0, 1, 2))
-        suspect = found.may_jump & ~analytic & ~(spread <= _JUMP * scale)
+        found = evaluator.enclose(boxes, program.outputs, REACHES[:1])
+        balls = Ball.stack(found.balls)
+        spread = (balls.high - balls.low).max(axis=0)
+        suspect = found.may_jump & ~np.isfinite(balls.radius).all(axis=(0, 1, 2))
+        if not anywhere(comm, suspect):
+            return None
+        scale = largest(comm, _sampled(evaluator, boxes)) if scale is None else scale
+        suspect &= ~(spread <= _JUMP * scale)
+        axes = (found.rough | np.isfinite(spread) | ~found.rough.any(axis=0))[:, suspect]
         boxes = boxes[suspect]
-        axes = boxes.widths > FINEST
-        stuck = anywhere(entities.comm, ~axes.any(axis=0))
-        if stuck or (pieces := budget.cut(boxes, axes)) is None:
+        axes &= boxes.widths > np.maximum(FINEST, 10 * evaluator.leaves.noise(boxes.rows))
+        last, doubtful = boxes[~axes.any(axis=0)], boxes[axes.any(axis=0)]
+        surface = last.shares(entities.collapsed) / last.widths.min(axis=0)
+        if anywhere(comm, jumps := ~(_sampled(evaluator, last) * surface <= _POINT * scale)):
+            doubtful = last[jumps]
+            break
+        if (pieces := budget.cut(doubtful, axes[:, axes.any(axis=0)])) is None:
             break
         boxes = pieces
-    if not anywhere(entities.comm, len(boxes)):
+    if not anywhere(comm, len(doubtful)):
         return None
-    badness = np.zeros(len(entities))
-    np.maximum.at(badness, boxes.rows, spread[suspect])
-    return entities.worst_place(badness)
+    return entities.worst_place(np.bincount(doubtful.rows, minlength=len(entities)))
+
+
+def _sampled(evaluator: Evaluator, boxes: Boxes) -> Array:
+    """The largest finite magnitude at a few points of each box."""
+    parts = (evaluator.values(boxes[c], np.array([0.23, 0.71])) for c in chunks(len(boxes), 64))
+    values = np.nan_to_num(np.abs(np.concatenate(list(parts), axis=-1)), posinf=0)
+    return values.max(axis=tuple(range(values.ndim - 1)))
 
 
 def sliver(entities: Entities, expression: Expr) -> str | None:
     """The place of a layer, thinner than the margin along a facet, with values of its own.
 
     The `Evaluator` takes a jump within the margin to lie on the facet. That is right if the values
-    in the margin are those of a neighbouring cell. Collective.
+    in the margin, of each component and each `conditional`, are those of a neighbouring cell.
+    Collective.
     """
-    geometry, topology = entities.geometry, entities.topology
     if is_cellwise_constant(expression):
         return None
     usual = Evaluator(entities, expression)
     if not usual.conditions:
         return None
-    expected = _largest_magnitudes(usual)
-    found = _largest_magnitudes(Evaluator(entities, expression, margin=8 * geometry.noise))
-    in_cells = np.zeros(topology.num_cells)
-    np.maximum.at(in_cells, entities.cells, expected)
-    nearby = topology.entities(0).combine(in_cells[:, None], np.maximum).max(axis=1, initial=0)
-    hidden = found > 4 * nearby[entities.cells]
+    program, topology = usual.program, entities.topology
+    steps = [p for p in program.needed_for(program.outputs) if program.steps[p].name == "select"]
+    boxes = Boxes.whole(np.arange(len(entities)), entities.shape.dim)
+    expected, found = (
+        Ball.stack(e.enclose(boxes, steps + program.outputs, REACHES[:0]).balls).most.T
+        for e in (usual, Evaluator(entities, expression, margin=8 * entities.geometry.noise))
+    )
+    in_cells = np.zeros((topology.num_cells, expected.shape[1]))
+    np.maximum.at(in_cells, entities.cells, np.where(np.isfinite(expected), expected, 0))
+    nearby = topology.entities(0).combine(in_cells[:, None], np.maximum).max(axis=1)
+    hidden = (found > np.maximum(expected, _ALIKE * nearby[entities.cells])).any(axis=1)
     return entities.worst_place(1 * hidden) if anywhere(entities.comm, hidden) else None
-
-
-def _largest_magnitudes(evaluator: Evaluator) -> Array:
-    boxes = Boxes.whole(np.arange(len(evaluator.entities)), evaluator.entities.shape.dim)
-    balls = evaluator.enclose(boxes, evaluator.program.outputs, REACHES[:0]).balls
-    return np.max([ball.most for ball in balls], axis=0)

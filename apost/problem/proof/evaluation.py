@@ -10,6 +10,7 @@ import numpy as np
 from ufl.core.expr import Expr
 
 from apost.mesh.entities import Entities
+from apost.mesh.geometry import Geometry
 from apost.mesh.quadrature import chunks
 from apost.parallel import Array
 from apost.problem.proof import polynomials
@@ -31,7 +32,7 @@ class Enclosures(NamedTuple):
         balls: One for each step that was asked for.
         rough: Whether an argument varies much along an axis where its function is not analytic.
             Shape (axes, boxes).
-        may_jump: Whether a `conditional`, or the cut of `atan2`, may lie in the box.
+        may_jump: Whether a `conditional`, the cut of `atan2` or a pole may lie in the box.
     """
 
     balls: list[Ball]
@@ -39,17 +40,23 @@ class Enclosures(NamedTuple):
     may_jump: Array
 
 
+def margin_of(geometry: Geometry) -> float:
+    """How far from a facet, as a share of the cell, a mesh generator may leave an interface."""
+    return float(np.clip(1e3 * geometry.noise, 1e-9, 1e-5))
+
+
 class Evaluator:
     """An expression on some entities. Creating it is collective; its methods are not.
 
     A condition that holds in all of an entity but a margin along its boundary is taken to hold in
-    the margin too: the mesh follows that jump, up to the round-off of its coordinates.
+    the margin too: the mesh follows that jump, up to the round-off of its coordinates. The
+    margin of a kink, as in abs, min and max, is that round-off alone.
 
     Args:
         entities: The entities.
         expression: Of any shape.
         divisors: As for `program_of`.
-        margin: As a share of the entity; by default `Geometry.margin`.
+        margin: As a share of the entity; by default `margin_of` the geometry.
 
     Raises:
         NoRule: The expression holds something that cannot be enclosed.
@@ -73,14 +80,16 @@ class Evaluator:
             if self.program.steps[position].name == "negative" and self.program.degree(position)
         ]
         self._decided: dict[int, Array] = {}
-        self._decide(entities.geometry.margin if margin is None else margin)
+        self._decide(True, 8 * entities.geometry.noise)
+        self._decide(False, margin_of(entities.geometry) if margin is None else margin)
 
-    def _decide(self, margin: float) -> None:
-        """Note for each condition and entity: 1 if it holds, 0 if it fails, and else NaN."""
+    def _decide(self, kinks: bool, margin: float) -> None:
+        """Note for each condition of one kind, and each entity: 1 or 0 if it is decided, or NaN."""
         everything = Boxes.whole(np.arange(len(self.entities)), self.entities.shape.dim)
-        if self.conditions:
-            found = self.enclose(everything, self.conditions, REACHES[:0], margin=margin).balls
-            for position, (low, high, _) in zip(self.conditions, found, strict=True):
+        if chosen := [p for p in self.conditions if self.program.steps[p].value == kinks]:
+            margin = 2.0 ** np.ceil(np.log2(margin))  # so that meshes share their tables
+            found = self.enclose(everything, chosen, REACHES[:0], margin=margin).balls
+            for position, (low, high, _) in zip(chosen, found, strict=True):
                 self._decided[position] = np.where(low == high, low, np.nan)
 
     def values(self, boxes: Boxes, t: Array, results: Sequence[int] | None = None) -> Array:
@@ -187,6 +196,8 @@ class Evaluator:
                 may_jump |= given[0].low != given[0].high
             elif name == "atan2":
                 may_jump |= (given[2].low != given[2].high) & (given[1].low < 0)
+            elif name in ("invert", "power"):
+                may_jump |= np.isinf(ball.most)
         full = np.broadcast_to
         balls = [
             Ball(full(low, len(boxes)), full(high, len(boxes)), full(radius, shape))

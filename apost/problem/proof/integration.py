@@ -33,6 +33,8 @@ _MAX_TABLES = 25_000
 _FEW_POINTS = 500_000
 #: A result is given up if its proven error exceeds this share of it.
 _USELESS = 0.05
+#: The factor of a singularity that does not shrink with its boxes.
+_UNKNOWN = 1e6
 #: Each round cuts the boxes whose error is at least this share of the largest.
 _WORST = 1e-3
 
@@ -241,7 +243,7 @@ class _Integration:
         errors = np.take_along_axis(found.errors, choice[None, None], axis=0)[0]
         if (singular := np.isinf(errors).any(axis=0) & ~found.axes.any(axis=0)).any():
             factor = self._singular_factor(boxes[singular], found.size[:, singular])
-            found.moments[..., singular] *= factor[:, None]
+            found.moments[..., singular] *= np.where(factor < _UNKNOWN, factor, 1)[:, None]
             errors[:, singular] = factor * found.size[:, singular]
         # The place of a small box is known only to round-off.
         errors += found.size * self._evaluator.leaves.noise(boxes.rows) / boxes.widths.min(axis=0)
@@ -282,8 +284,9 @@ class _Integration:
         at_point = np.isinf(found.errors.min(axis=0))
         inner, outer = (self._by_entity(pieces, found.size * m) for m in (at_point, ~at_point))
         before = self._by_entity(boxes, size)
-        factor = outer / np.maximum(before - inner, 1e-6 * outer + 1e-300)
-        return np.where(outer > 0, factor, 1e6)[boxes.rows].T
+        shrinks = (outer > 0) & (before - inner > outer / _UNKNOWN)
+        factor = np.divide(outer, before - inner, np.full_like(outer, _UNKNOWN), where=shrinks)
+        return factor[boxes.rows].T
 
     def _apply(self, boxes: Boxes, n: int) -> tuple[Array, Array]:
         """The moments and the integrals of the magnitudes, by n Gauss points per axis."""

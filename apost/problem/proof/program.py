@@ -110,9 +110,9 @@ class Program:
     def negate(self, a: int) -> int:
         return self.multiply(self.number(-1), a)
 
-    def less(self, a: int, b: int) -> int:
-        """The condition a < b."""
-        return self.step("negative", self.add(a, self.negate(b)))
+    def less(self, a: int, b: int, *, kink: bool = False) -> int:
+        """The condition a < b; as a `kink`, it picks the branch of a continuous function."""
+        return self.step("negative", self.add(a, self.negate(b)), value=kink)
 
     def invert(self, a: int) -> int:
         """1 / a. An enclosure of a may hold zero although a has none, so look inside a first."""

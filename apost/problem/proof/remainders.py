@@ -72,7 +72,7 @@ class Remainders:
         found = evaluator.enclose(boxes, self._steps)
         collapsed = evaluator.entities.collapsed
         exactness = 2 * rules - 1 - self._degree - collapsed * (len(boxes.low) - 1)
-        share = boxes.rule(2, collapsed)[1].sum(axis=1).prod(axis=0)
+        share = boxes.shares(collapsed)
         errors, by_axis = zip(
             *(self._errors(boxes, found.balls, q, size, REACHES, False, share) for q in exactness),
             strict=True,

@@ -112,13 +112,13 @@ class _Translator:
             case classes.Abs() if a == self._determinant:
                 return self._program.multiply(step("leaf", value=Leaf("sign"), degrees=0), a)
             case classes.Abs():
-                return step("abs", a, less(a, self._program.zero))
+                return step("abs", a, less(a, self._program.zero, kink=True))
             case classes.Atan2():
                 return step("atan2", a, b, less(a, self._program.zero))
             case classes.MinValue():
-                return step("min", a, b, less(a, b))
+                return step("min", a, b, less(a, b, kink=True))
             case classes.MaxValue():
-                return step("max", a, b, less(b, a))
+                return step("max", a, b, less(b, a, kink=True))
             case classes.LT() | classes.GT():
                 return less(a, b) if isinstance(node, classes.LT) else less(b, a)
             case classes.LE() | classes.GE():
