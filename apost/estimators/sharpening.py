@@ -10,7 +10,6 @@ from __future__ import annotations
 from itertools import count
 from typing import NamedTuple
 
-import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -67,7 +66,7 @@ def sharpen(problem: Problem, first: UpperBound, effectivity: float) -> Sharpene
             if (finer := _split_at_gap(upper, lower)) is None:
                 cap = "the cells are as small as round-off allows"
                 break
-            (primary,) = finer.expressions([_kept_apart(upper.data, primary)])
+            (primary,) = finer.expressions([primary])
             problem = problem.transferred(finer)
             transfer = finer.after(transfer) if transfer else finer
         try:
@@ -130,19 +129,6 @@ def _split_at_gap(upper: UpperBound, lower: LowerBound) -> MeshTransfer | None:
         gap = np.sqrt(lower.squared_gaps() + of_data.clip(min=0))
     marked = bulk(data.comm, gap * splittable(data.comm, data.geometry), _BULK)
     return split(data.topology, marked) if anywhere(data.comm, marked) else None
-
-
-def _kept_apart(data: Data, function: fem.Function) -> fem.Function:
-    """The Function, in a broken space if facets hang: it may jump where a split matches them."""
-    own = function.ufl_element().basix_element
-    if not data.topology.hanging or own.discontinuous:
-        return function
-    element = basix.ufl.element(
-        own.family, own.cell_type, own.degree, own.lagrange_variant, own.dpc_variant, True
-    )
-    broken = fem.Function(fem.functionspace(data.mesh, element))
-    broken.interpolate(function)
-    return broken
 
 
 def _summed(transfer: MeshTransfer | None, local: Array) -> Array:

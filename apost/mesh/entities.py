@@ -150,5 +150,9 @@ class Entities:
     def worst_place(self, badness: Array) -> str:
         """For a message, the cell of the entity that has the largest value. Collective."""
         row = np.argmax(badness) if len(badness) else None
-        own = (-np.inf, "") if row is None else (badness[row], self.geometry.place(self.cells[row]))
+        own = (
+            (-np.inf, "")
+            if row is None
+            else (float(badness[row]), self.geometry.place(self.cells[row]))
+        )
         return f"the cell at {max(self.comm.allgather(own))[1]}"

@@ -70,6 +70,21 @@ class Geometry:
         if topology.hanging:
             self._refuse(topology, self._left_behind(topology), "moved away from its hanging nodes")
 
+    def folded(self, topology: Topology) -> Array:
+        """The cells that lie on the same side of a facet as its other cell does. Collective."""
+        cell, facet, dim = self.cell, self.cell.facet, self.cell.dim
+
+        def orientation(points: Array, *more: Array) -> Array:
+            edges = points[..., 1:dim, :] - points[..., :1, :]
+            return np.sign(np.linalg.det(np.concatenate([edges, *more], axis=-2))).astype(np.int8)
+
+        outward = orientation(cell.vertices[cell.facets], cell.normals[:, None])
+        orders = np.moveaxis(np.indices([len(facet.vertices)] * dim), 0, -1)
+        agreed = orientation(facet.vertices[orders])[tuple(topology.order.T[:dim])].T
+        return (np.abs(topology.facets.combine(self.sign[:, None] * outward * agreed)) > 1).any(
+            axis=1
+        )
+
     def _left_behind(self, topology: Topology) -> Array:
         """The cells whose hanging nodes were moved off their facets after `topology` was made."""
         nesting = topology.nesting

@@ -17,7 +17,7 @@ from apost.mesh.quadrature import chunks
 from apost.mesh.reference import det
 from apost.mesh.tags import UNTAGGED, create_tags, tag_values
 from apost.mesh.topology import Topology
-from apost.parallel import Array, Numbering, Route
+from apost.parallel import Array, Numbering, Route, largest
 
 #: The families whose space on a mesh is part of their space on its refinements.
 _NESTED = [basix.ElementFamily[name] for name in ("P", "DPC", "RT", "BDM", "N1E", "N2E")]
@@ -101,8 +101,18 @@ class MeshTransfer:
         return [ufl.replace(expression, new) for expression in expressions]
 
     def _function(self, old: fem.Function) -> fem.Function:
-        space = fem.functionspace(self.mesh, _containing(old.ufl_element()))
-        new = fem.Function(space, name=old.name, dtype=old.dtype)
+        new = self._copy(old, _containing(old.ufl_element()))
+        if not self.source.hanging or new.ufl_element() == (apart := _broken(new.ufl_element())):
+            return new
+        # It may jump across a hanging facet, whose two sides share their nodes once they match.
+        broken, comm = self._copy(old, apart), self.mesh.comm
+        joined = fem.Function(broken.function_space, dtype=old.dtype)
+        _interpolate_parts(new, joined)
+        jump = largest(comm, np.abs(joined.x.array - broken.x.array))
+        return broken if jump > 1e-12 * largest(comm, np.abs(broken.x.array)) else new
+
+    def _copy(self, old: fem.Function, element: Any) -> fem.Function:
+        new = fem.Function(fem.functionspace(self.mesh, element), name=old.name, dtype=old.dtype)
         self._interpolate(old, new)
         new.x.scatter_forward()
         return new
@@ -168,6 +178,33 @@ def _containing(element: Any) -> Any:
         return element
     shape = element.reference_value_shape or None
     return basix.ufl.element("DG", element.cell_type, element.embedded_superdegree, shape=shape)
+
+
+def _broken(element: Any) -> Any:
+    """The same element, with no continuity between cells."""
+    if element.is_mixed:
+        return basix.ufl.mixed_element([_broken(sub) for sub in element.sub_elements])
+    own = element.basix_element
+    if own.discontinuous:
+        return element
+    scalar = basix.ufl.element(
+        own.family, own.cell_type, own.degree, own.lagrange_variant, own.dpc_variant, True
+    )
+    if element.block_size == 1:
+        return scalar
+    shape = (scalar.cell.topological_dimension,) * 2 if element.is_symmetric else None
+    return basix.ufl.blocked_element(
+        scalar, shape or element.reference_value_shape, bool(shape) or None
+    )
+
+
+def _interpolate_parts(source: fem.Function, target: fem.Function) -> None:
+    if source.ufl_element().is_mixed:
+        for pair in zip(source.split(), target.split(), strict=True):
+            _interpolate_parts(*pair)
+    else:
+        target.interpolate(source)
+    target.x.scatter_forward()
 
 
 def cell_vertices(mesh: Mesh) -> Array:

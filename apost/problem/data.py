@@ -65,6 +65,8 @@ class Data:
 
         self.permeability = Permeability(K, self.all_cells)
         self.reasons = {"K": self.permeability.reason} if self.permeability.reason else {}
+        if anywhere(self.comm, folded := self.geometry.folded(topology)):
+            self.reasons["mesh"] = f"the mesh folds over in {self.all_cells.worst_place(folded)}"
         #: Whether the metric is constant in each cell, so that polynomial rules are exact.
         self.uniform = self.geometry.affine and self.permeability.constant
 
