@@ -19,6 +19,7 @@ from apost.reconstruction.flux.closest import closest_flux, nearest_equilibrated
 from apost.reconstruction.potential.closest import closest_potential
 from apost.reconstruction.potential.galerkin import galerkin
 from apost.solvers.failures import SolverError
+from apost.solvers.options import DIRECT_LIMIT
 
 #: Terms are mended if the bound would be this many times smaller without them.
 _INFLATED = 1.12
@@ -58,7 +59,9 @@ def _take_nearest(bound: UpperBound, names: list[str], stretched: Array) -> None
     kind on which local reconstructions are far from the best.
     """
     hard = {"flux": stretched | _high_contrast(bound.data), "potential": stretched}
-    suspect = [name for name in names if _is_much(bound, name, hard[name])]
+    suspect = [
+        name for name in names if _is_much(bound, name, hard[name]) and _is_small(bound, name)
+    ]
     while names:
         before = bound.value()
         name = min(names, key=lambda name: bound.value(*_OF_DATA[name]))
@@ -75,6 +78,17 @@ def _take_nearest(bound: UpperBound, names: list[str], stretched: Array) -> None
 def _is_much(bound: UpperBound, name: str, cells: Array) -> bool:
     """Whether a term counts on these cells."""
     return norm(bound.data, bound.parts[name] * cells) > _MUCH * bound.value()
+
+
+def _is_small(bound: UpperBound, name: str) -> bool:
+    """Whether the global system of the next degree is factorised, and so worth a mere suspicion."""
+    data, (family, present) = (
+        bound.data,
+        ("RT", bound.t) if name == "flux" else ("Lagrange", bound.s),
+    )
+    richer = element(family, data.cell.name, degree_of(present) + 1)
+    shared = richer.dim - richer.num_entity_dofs[-1][0]
+    return total(data.comm, data.num_cells) * shared / 2 <= DIRECT_LIMIT[data.cell.dim]
 
 
 def _take_solutions(bound: UpperBound) -> UpperBound:
