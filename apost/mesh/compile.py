@@ -36,10 +36,8 @@ def compile_at(mesh: Mesh, expression: Expr, points: Array) -> Callable[[Array],
     """
     points = np.ascontiguousarray(points.reshape(-1, mesh.topology.dim))
     # FFCx names its cached code after a rounded, shortened print of the points; this is exact.
-    flags = [
-        *jit.get_options()["cffi_extra_compile_args"],
-        f"-DPOINTS_{sha1(points.data).hexdigest()}",
-    ]
+    digest = sha1(points.data).hexdigest()
+    flags = [*jit.get_options()["cffi_extra_compile_args"], f"-DPOINTS_{digest}"]
 
     def build(options: dict[str, Any]) -> fem.Expression:
         return fem.Expression(
@@ -50,7 +48,8 @@ def compile_at(mesh: Mesh, expression: Expr, points: Array) -> Callable[[Array],
             jit_options=options | {"cffi_extra_compile_args": flags},
         )
 
-    compiled = _first_rank_first(mesh.comm, build)
+    # FFCx lists the whole folder at every look-up, so many small ones are quicker than one.
+    compiled = _first_rank_first(mesh.comm, build, f"apost/{digest[:2]}")
     return lambda cells: compiled.eval(mesh, cells)
 
 
@@ -60,31 +59,33 @@ def compile_form(mesh: Mesh, form: ufl.Form) -> fem.forms.CompiledForm:
     return _first_rank_first(mesh.comm, partial(fem.compile_form, MPI.COMM_SELF, form, exact))
 
 
-def _first_rank_first(comm: MPI.Comm, build: Callable[[dict[str, Any]], Compiled]) -> Compiled:
+def _first_rank_first(
+    comm: MPI.Comm, build: Callable[[dict[str, Any]], Compiled], folder: str = ""
+) -> Compiled:
     """Call `build`, with DOLFINx's JIT options, on rank 0; the others then load what it cached."""
+    cache = jit.get_options()["cache_dir"] / folder
     if comm.rank == 0:
         try:
-            compiled = _recovering(build)
+            compiled = _recovering(build, cache)
         except Exception as error:
             comm.bcast(str(error))
             raise
     if (failure := comm.bcast(None)) is not None:
         raise RuntimeError(f"A form could not be compiled: {failure}")
-    return compiled if comm.rank == 0 else _recovering(build)
+    return compiled if comm.rank == 0 else _recovering(build, cache)
 
 
-def _recovering(build: Callable[[dict[str, Any]], Compiled]) -> Compiled:
+def _recovering(build: Callable[[dict[str, Any]], Compiled], cache: Path) -> Compiled:
     """Call `build`, and clear the claim of a process that died while it compiled the same code.
 
     FFCx claims a compilation by creating its C file, and others wait for that to be finished. Here
     a process also holds a shared lock, which ends with it. So a claim is stale if it is still
     unfinished when nobody holds that lock.
     """
-    cache = jit.get_options()["cache_dir"]
     while True:
         try:
             with _locked(cache, fcntl.LOCK_SH) as locked:
-                return build({"timeout": 1 if locked else 60})
+                return build({"timeout": 1 if locked else 60, "cache_dir": cache})
         except TimeoutError as error:
             name = re.search(r"libffcx_\w+\.c", str(error))
             if not (locked and name):

@@ -60,7 +60,6 @@ class Data:
         self.is_dirichlet = topology.boundary & np.any([p.sides for p in dirichlet], axis=0)
         self.is_neumann = topology.boundary & ~self.is_dirichlet
         self.floating = not anywhere(self.comm, self.is_dirichlet)
-        self._rtol = max(1e-11, 10 * self.geometry.noise)
         self._moments: dict[str, tuple[int, Integrals]] = {}
 
         self.permeability = Permeability(K, self.all_cells)
@@ -186,13 +185,15 @@ class Data:
     def _integrate(
         self, entities: Entities, integrand: Expr, degree: int, floor: Array | float = 0.0
     ) -> Integrals:
+        # A high degree makes for a small bound, which the errors of the moments must not disturb.
+        rtol = max(10.0 ** -np.clip(10 + degree, 11, 14), 10 * self.geometry.noise)
         # Rules of simplices are cheap, and boundary facets are few.
         n = degree // 2 + (4 + self.cell.is_simplex if entities is self.all_cells else 8)
         return integrate(
             entities,
             integrand,
             self.points_per_axis(n),
-            rtol=self._rtol,
+            rtol=rtol,
             floor=floor,
             degree=degree,
         )
@@ -251,7 +252,9 @@ class Data:
         produced, lost = (total(self.comm, x.values[:, 0]) for x in (source, outflow))
         scale = sum(total(self.comm, size(x.values)) for x in (source, outflow))
         unsure = sum(total(self.comm, x.error) for x in (source, outflow))
-        unsure += max(1e-10, 10 * self._rtol) * scale + total(self.comm, self._source_floor)
+        unsure += max(1e-10, 100 * self.geometry.noise) * scale + total(
+            self.comm, self._source_floor
+        )
         if abs(produced - lost) > 10 * unsure and not self.reasons.keys() & {"f", "g_N"}:
             raise ValueError(
                 f"With no Dirichlet part the sources must match the boundary flux, but f gives "

@@ -34,7 +34,7 @@ def changed(method, change):
         def forms(self, problem):
             return change(*super().forms(problem), Symbols(self, problem))
 
-    return Changed(*(getattr(method, field.name) for field in fields(method)))
+    return Changed(**{field.name: getattr(method, field.name) for field in fields(method)})
 
 
 class Symbols:

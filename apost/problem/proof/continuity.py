@@ -10,7 +10,7 @@ from apost.mesh.quadrature import chunks, is_cellwise_constant
 from apost.parallel import Array, anywhere, largest
 from apost.problem.proof.balls import Ball
 from apost.problem.proof.boxes import FINEST, Boxes, Budget
-from apost.problem.proof.evaluation import REACHES, Evaluator
+from apost.problem.proof.evaluation import REACHES, Evaluator, least_margin
 
 #: A jump below this share of the largest value is round-off.
 _JUMP = 1e-9
@@ -49,7 +49,10 @@ def jump_inside(entities: Entities, expression: Expr) -> str | None:
         axes &= boxes.widths > np.maximum(FINEST, 10 * evaluator.leaves.noise(boxes.rows))
         last, doubtful = boxes[~axes.any(axis=0)], boxes[axes.any(axis=0)]
         surface = last.shares(entities.collapsed) / last.widths.min(axis=0)
-        if anywhere(comm, jumps := ~(_sampled(evaluator, last) * surface <= _POINT * scale)):
+        size = spread[suspect][~axes.any(axis=0)]
+        if entities.shape.dim > 1:
+            size = np.where(np.isfinite(size), size, _sampled(evaluator, last))
+        if anywhere(comm, jumps := ~(size * surface <= _POINT * scale)):
             doubtful = last[jumps]
             break
         if (pieces := budget.cut(doubtful, axes[:, axes.any(axis=0)])) is None:
@@ -84,7 +87,7 @@ def sliver(entities: Entities, expression: Expr) -> str | None:
     boxes = Boxes.whole(np.arange(len(entities)), entities.shape.dim)
     expected, found = (
         Ball.stack(e.enclose(boxes, steps + program.outputs, REACHES[:0]).balls).most.T
-        for e in (usual, Evaluator(entities, expression, margin=8 * entities.geometry.noise))
+        for e in (usual, Evaluator(entities, expression, margin=least_margin(entities.geometry)))
     )
     in_cells = np.zeros((topology.num_cells, expected.shape[1]))
     np.maximum.at(in_cells, entities.cells, np.where(np.isfinite(expected), expected, 0))

@@ -45,6 +45,11 @@ def margin_of(geometry: Geometry) -> float:
     return float(np.clip(1e3 * geometry.noise, 1e-9, 1e-5))
 
 
+def least_margin(geometry: Geometry) -> float:
+    """The same for the round-off of the coordinates, and of the basis functions, alone."""
+    return max(8 * geometry.noise, 2e-13)
+
+
 class Evaluator:
     """An expression on some entities. Creating it is collective; its methods are not.
 
@@ -80,7 +85,7 @@ class Evaluator:
             if self.program.steps[position].name == "negative" and self.program.degree(position)
         ]
         self._decided: dict[int, Array] = {}
-        self._decide(True, 8 * entities.geometry.noise)
+        self._decide(True, least_margin(entities.geometry))
         self._decide(False, margin_of(entities.geometry) if margin is None else margin)
 
     def _decide(self, kinks: bool, margin: float) -> None:
