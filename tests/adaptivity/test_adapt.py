@@ -38,6 +38,7 @@ def rate(run, errors):
     return -np.polyfit(np.log(column(run, "unknowns")[late]), np.log(errors[late]), 1)[0]
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize(
     ("cell", "method", "steps", "optimal"),
     [
@@ -53,6 +54,7 @@ def test_the_l_shape_recovers_the_optimal_rate(cell, method, steps, optimal):
     assert run.reason == "steps used up" and len(run.history) == steps
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize(
     ("cell", "method"),
     [
@@ -69,6 +71,7 @@ def test_other_methods_converge_under_the_bound(cell, method):
     assert errors[-1] < errors[0] / 3
 
 
+@pytest.mark.serial
 def test_kelloggs_problem_does_not_stall():
     run = adapt(cases.checkerboard(2, contrast=161.4476).problem, apost.Mixed(1), 25)
     bounds = np.array([step.estimate.bound for step in run])
@@ -81,6 +84,7 @@ def test_tetrahedra_are_refined():
     assert np.all(np.diff(errors) < 0) and errors[-1] < 0.6 * errors[0]
 
 
+@pytest.mark.serial
 @needs_gmsh
 @pytest.mark.parametrize("method", [apost.Lagrange(1), apost.Mixed(1), apost.MHM((2, 2), 1)])
 def test_remeshing_beats_uniform_refinement(method):

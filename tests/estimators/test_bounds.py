@@ -193,6 +193,7 @@ def test_closed_subregions_with_one_segment(subregions, degree):
     assert solution.error(u) < 1e-12
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize(
     "method", [apost.Mixed(1, 1), apost.MHM((2, 2), 1, 1), apost.Lagrange(2)], ids=str
 )

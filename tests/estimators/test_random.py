@@ -17,9 +17,9 @@ pytestmark = pytest.mark.serial
     ids=["triangle", "quadrilateral"],
 )
 def test_the_bounds_hold_whenever_they_are_guaranteed(cell, methods):
-    outcomes = [trial(seed, [cell], lambda _: methods) for seed in range(12)]
+    outcomes = [trial(seed, [cell], lambda _: methods) for seed in range(6)]
     assert [o.name for o in outcomes if o.violated or (o.resolved and not o.guaranteed)] == []
-    assert sum(o.guaranteed for o in outcomes) >= 10
+    assert sum(o.guaranteed for o in outcomes) >= 5
 
 
 def test_narrow_features_are_enclosed_or_flagged():

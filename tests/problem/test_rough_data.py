@@ -137,6 +137,7 @@ def test_a_jump_of_k_on_slanted_facets(shift):
         assert estimate.guaranteed and estimate.bound < 1e-9
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("cell", [QUAD, TRIANGLE])
 @pytest.mark.parametrize("feature", ["kink", "front"])
 def test_honest_data_keeps_the_guarantee(cell, feature):

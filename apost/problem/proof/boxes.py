@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from apost.parallel import Array, total
+from apost.parallel import Array, anywhere, total
 
 #: The work on one expression is capped at this many boxes, and four for each rough entity.
 MAX_BOXES = 30_000
@@ -17,6 +17,8 @@ MAX_BOXES = 30_000
 FINEST = 2.0**-48
 #: While a round would make fewer boxes than this, it cuts each into more than halves.
 _ROUND = 300
+#: A box this narrow is cut into 16 at most, lest it overshoot `FINEST`.
+_NARROW = 2.0**-30
 
 
 @dataclass(frozen=True)
@@ -98,7 +100,9 @@ class Budget:
     def cut(self, boxes: Boxes, axes: Array) -> Boxes | None:
         """The pieces of these boxes; None if no rank has any, or they would be too many."""
         cuts = self._comm.allreduce(np.bincount(axes.sum(axis=0), minlength=len(axes) + 1))
-        count = {pieces: cuts @ pieces ** np.arange(len(cuts)) for pieces in (2, 4, 8, 16)}
+        narrow = anywhere(self._comm, boxes.widths < _NARROW)
+        choices = 2 ** np.arange(1, 5 if narrow else 8)
+        count = {int(pieces): cuts @ pieces ** np.arange(len(cuts)) for pieces in choices}
         pieces = max(p for p in count if p == 2 or count[p] <= _ROUND)
         self._left -= count[pieces]
         return boxes.cut(axes, pieces) if cuts.any() and self._left >= 0 else None
