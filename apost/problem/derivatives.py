@@ -111,5 +111,6 @@ def _jump_across(cells: Entities, trace: Expr) -> str | None:
     jump = np.abs(topology.links.combine(moments)).max(axis=2)
     scale = np.abs(moments).max(axis=(1, 2), initial=0)
     scale = topology.links.combine(scale[:, None] + 1e-3 * largest(comm, scale), np.maximum)
-    jumps = jump + error.max(axis=2) > 100 * rtol * scale
-    return sides.worst_place((jump * jumps)[inner]) if anywhere(comm, jumps) else None
+    unsure = topology.links.combine(error).max(axis=2)
+    jumps = (jump > 100 * rtol * scale + unsure) | (unsure > 1e4 * rtol * largest(comm, scale))
+    return sides.worst_place(((jump + unsure) * jumps)[inner]) if anywhere(comm, jumps) else None
