@@ -70,6 +70,11 @@ class Boxes:
             weights = weights * (axis + 1) * (1 - points) ** axis
         return points, weights
 
+    def padded(self) -> Boxes:
+        """The boxes, grown within the unit cube so that they overlap."""
+        rim = self.widths / 2
+        return Boxes(self.rows, (self.low - rim).clip(min=0), (self.high + rim).clip(max=1))
+
     def shares(self, collapsed: bool) -> Array:
         """Each box's share of its entity."""
         return self.rule(2, collapsed)[1].sum(axis=1).prod(axis=0)

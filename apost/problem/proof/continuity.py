@@ -36,7 +36,8 @@ def jump_inside(entities: Entities, expression: Expr) -> str | None:
     boxes = Boxes.whole(np.arange(len(entities)), entities.shape.dim)
     budget, scale = Budget(comm, len(boxes)), None
     while True:
-        found = evaluator.enclose(boxes, program.outputs, REACHES[:1])
+        # A pole between two boxes would show each of them one side only.
+        found = evaluator.enclose(boxes.padded(), program.outputs, REACHES[:1])
         balls = Ball.stack(found.balls)
         spread = (balls.high - balls.low).max(axis=0)
         suspect = found.may_jump & ~np.isfinite(balls.radius).all(axis=(0, 1, 2))
