@@ -1,7 +1,8 @@
 """Bounds on the error, and intervals for quantities of interest."""
 
+from apost.estimators.certify import certify
 from apost.estimators.enclosure import Enclosure, FlowRate, MeanPotential, enclose
-from apost.estimators.estimate import certify, estimate
+from apost.estimators.estimate import estimate
 from apost.estimators.residual import ResidualEstimate, residual_estimate
 from apost.estimators.result import Estimate
 

@@ -1,25 +1,20 @@
-"""The guaranteed upper bound, for a `Solution` or for a Function computed elsewhere."""
+"""The guaranteed upper bound, for a `Solution`."""
 
 from __future__ import annotations
 
 import warnings
 from numbers import Real
 
-import basix
-import numpy as np
 from dolfinx import fem
 
-from apost.assembly.bases import flux_basis
-from apost.assembly.fields import Field
 from apost.estimators.lower import LowerBound
 from apost.estimators.mending import mend
 from apost.estimators.result import Estimate
 from apost.estimators.sharpening import sharpen
 from apost.estimators.upper import UpperBound
-from apost.mesh.functions import degree_of, element, is_flux
+from apost.mesh.functions import degree_of
 from apost.methods import Solution
 from apost.methods.method import MAX_DEGREE
-from apost.parallel import anywhere
 from apost.problem import Data, Problem
 from apost.problem.problem import check_integer
 from apost.reconstruction.approximation import Approximation
@@ -62,47 +57,16 @@ def estimate(
         )
     if degree is not None:
         check_integer("degree", degree, 1, MAX_DEGREE + 2)
-    _check_effectivity(effectivity)
+    check_effectivity(effectivity)
     if effectivity and (reconstruction != "minimize" or degree):
         raise ValueError(
             "effectivity chooses the reconstructions itself. Leave out reconstruction and degree."
         )
     data = solution.problem.data()
     upper = upper_bound(data, solution.approximation, solution.flux, reconstruction, degree)
-    result = _estimate(solution.problem, upper, lower, effectivity)
+    result = conclude(solution.problem, upper, lower, effectivity)
     result.subregion_indicators = solution.sum_by_subregion(result.indicators)
     return result
-
-
-def certify(
-    problem: Problem, u_h: fem.Function, lower: bool = False, effectivity: float | None = None
-) -> Estimate:
-    """Bound the error of a Function computed elsewhere. Collective.
-
-    Nothing is assumed of how it was computed: it may be an interpolant, come from a solver that
-    stopped early, or have wrong boundary values.
-
-    Args:
-        problem: The problem that it approximates.
-        u_h: A scalar potential (Lagrange, DG, Crouzeix-Raviart), whose error is the broken K norm
-            of grad(u - u_h); or a Raviart-Thomas approximation of -K grad u, whose error is the
-            K^-1 norm. Its ghost values are updated.
-        lower, effectivity: As for `estimate`.
-    """
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be an apost.Problem, not {type(problem).__name__}.")
-    _check_effectivity(effectivity)
-    data = problem.data()
-    u_h = _checked(data, u_h)
-    degree = degree_of(u_h)
-    if is_flux(u_h):
-        given, flux = Approximation(u_h, None, None, degree + 2, True), _as_own_flux(data, u_h)
-    else:
-        given, flux = (
-            Approximation(u_h, u_h, None, 2),
-            equilibrate(data, Field.of(u_h), max(degree, 1)),
-        )
-    return _estimate(problem, upper_bound(data, given, flux), lower, effectivity)
 
 
 def upper_bound(
@@ -123,9 +87,10 @@ def upper_bound(
     return upper
 
 
-def _estimate(
+def conclude(
     problem: Problem, upper: UpperBound, lower: bool, effectivity: float | None
 ) -> Estimate:
+    """Add the lower bound or sharpen, as asked, and warn the user of what is not guaranteed."""
     if effectivity:
         sharpened = sharpen(problem, upper, effectivity)
         result = Estimate(upper, sharpened.lower, sharpened)
@@ -142,40 +107,9 @@ def _estimate(
     return result
 
 
-def _check_effectivity(effectivity: float | None) -> None:
+def check_effectivity(effectivity: float | None) -> None:
+    """Refuse anything but None or a number above 1."""
     if isinstance(effectivity, bool) or not isinstance(effectivity, Real | None):
         raise TypeError(f"effectivity must be a number such as 1.05, not {effectivity!r}.")
     if effectivity is not None and not effectivity > 1:
         raise ValueError(f"effectivity must be more than 1, such as 1.05, not {effectivity}.")
-
-
-def _checked(data: Data, u_h: fem.Function) -> fem.Function:
-    if not isinstance(u_h, fem.Function):
-        raise TypeError(f"u_h must be a dolfinx.fem.Function, not {type(u_h).__name__}.")
-    if u_h.function_space.ufl_domain() != data.mesh.ufl_domain():
-        raise ValueError("u_h is defined on another mesh than the problem.")
-    if u_h.function_space.component():
-        u_h = u_h.collapse()
-    found = u_h.ufl_element()
-    plain = not (found.is_mixed or found.is_quadrature or found.block_size > 1)
-    if not (plain and (not u_h.ufl_shape or found.element_family == basix.ElementFamily.RT)):
-        raise TypeError(
-            "u_h must be a scalar potential or a Raviart-Thomas flux. Of a mixed Function w, "
-            "pass one component: w.sub(i)."
-        )
-    if found.polyset_type != basix.PolysetType.standard:
-        raise TypeError("u_h must be one polynomial on each cell, and a macro element is not.")
-    check_integer("The degree of u_h", degree_of(u_h), 0, MAX_DEGREE)
-    u_h.x.scatter_forward()
-    if anywhere(data.comm, ~np.isfinite(u_h.x.array)):
-        raise ValueError("u_h has values that are not finite.")
-    return u_h
-
-
-def _as_own_flux(data: Data, flux: fem.Function) -> fem.Function:
-    """The flux in the conforming Raviart-Thomas variant that apost works in."""
-    degree = degree_of(flux)
-    if flux.ufl_element() == element("RT", data.cell.name, degree):
-        return flux
-    embedding = flux_basis(data.cell, degree).embedding(flux.ufl_element().basix_element)
-    return data.spaces.write("RT", degree, data.spaces.read(flux) @ embedding.T, "flux")
