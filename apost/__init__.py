@@ -39,7 +39,7 @@ from apost.methods import (
     Solution,
     solve,
 )
-from apost.problem import Problem
+from apost.problem import Interior, Problem
 from apost.solvers.failures import SolverError
 from apost.upscaling import effective_permeability
 
@@ -51,6 +51,7 @@ __all__ = [
     "Enclosure",
     "Estimate",
     "FlowRate",
+    "Interior",
     "Lagrange",
     "Maximum",
     "MeanPotential",

@@ -66,7 +66,7 @@ def test_bad_boundary_parts(mesh):
     for cause, options in [
         (r"Unknown tag 2: facet_tags holds \[1\]", {"dirichlet": {2: 0}, "facet_tags": tags}),
         ("pass facet_tags", {"dirichlet": {1: 0}}),
-        ("inside the domain", {"dirichlet": {1: 0}, "facet_tags": inner}),
+        ("inside the domain", {"neumann": {1: 0}, "facet_tags": inner}),
         (
             "tag 1 and marker left overlap",
             {"dirichlet": {1: 0}, "neumann": {left: 0}, "facet_tags": tags},

@@ -16,7 +16,7 @@ from apost.estimators.upper import UpperBound
 from apost.methods import Solution
 from apost.parallel import Array, anywhere, total
 from apost.problem import Problem, Where
-from apost.problem.boundary import describe, locate_cells
+from apost.problem.boundary import Part, describe, locate_cells
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,9 @@ class FlowRate:
                 "adjoint problem has infinite energy and no interval can be proven. "
                 "Take both parts together."
             )
-        return problem.adjoint(fem.Constant(data.mesh, 0.0), sides)
+        return problem.adjoint(
+            fem.Constant(data.mesh, 0.0), Part(sides, fem.Constant(data.mesh, 1.0))
+        )
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,8 @@ class MeanPotential:
         if data.floating:
             weight -= 1 / total(data.comm, volumes)
         return problem.adjoint(
-            data.spaces.cellwise(weight, "weight"), np.zeros_like(data.is_dirichlet)
+            data.spaces.cellwise(weight, "weight"),
+            Part(np.zeros_like(data.is_dirichlet), fem.Constant(data.mesh, 1.0)),
         )
 
 

@@ -1,7 +1,7 @@
 """The problem as the user states it, and its data as the solvers see it."""
 
-from apost.problem.boundary import Where
+from apost.problem.boundary import Interior, Where
 from apost.problem.data import Data
 from apost.problem.problem import Problem
 
-__all__ = ["Data", "Problem", "Where"]
+__all__ = ["Data", "Interior", "Problem", "Where"]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -17,12 +18,32 @@ from apost.parallel import Array, anywhere, first_point, together
 
 #: Maps points of shape (3, n) to n booleans.
 Marker = Callable[[Array], Any]
+
+
+@dataclass(frozen=True)
+class Interior:
+    """The interior facets at all of whose vertices a marker holds.
+
+    Args:
+        marker: Maps points of shape (3, n) to n booleans.
+    """
+
+    marker: Marker
+
+    def __post_init__(self) -> None:
+        if not callable(self.marker):
+            raise TypeError(
+                f"Interior takes a marker x -> bool, not {self.marker!r}. A tag needs no Interior: "
+                "it names the facets that it holds."
+            )
+
+
 #: A tag, several tags, or a marker.
-Where = int | tuple[int, ...] | Marker
+Where = int | tuple[int, ...] | Marker | Interior
 
 
 class Part(NamedTuple):
-    """A part of the boundary: its sides, as a mask, and the data on them."""
+    """Some facets: their sides, as a mask, and the data on them."""
 
     sides: Array
     value: Expr
@@ -32,6 +53,8 @@ def describe(where: Where | None) -> str:
     """`where` in words."""
     if where is None:
         return "the rest of the boundary"
+    if isinstance(where, Interior):
+        return f"interior {describe(where.marker)}"
     return f"marker {getattr(where, '__name__', where)}" if callable(where) else f"tag {where}"
 
 
@@ -64,35 +87,35 @@ class Boundary:
             return Boundary(topology, tags, (first, transfer.after(earlier)))
         return Boundary(topology, tags, (self, transfer))
 
-    def sides(self, where: Where) -> Array:
-        """The mask of the sides that have this tag, or all of whose vertices are marked."""
+    def sides(self, where: Where, *, interior: bool = False) -> Array:
+        """The mask of the sides that have this tag, or all of whose vertices are marked.
+
+        A plain marker selects boundary facets, or with `interior` the others.
+        """
         topology = self._topology
+        if isinstance(where, Interior):
+            return self.sides(where.marker, interior=True)
         if callable(where):
-            found = self._marked_sides(where)
+            found = self._marked_sides(where, interior)
         else:
             found = topology.tagged(*_known(topology, self._tags, where, "facet_tags"))
-            if anywhere(topology.comm, found & ~topology.boundary):
-                raise ValueError(
-                    f"The facets of {describe(where)} lie inside the domain, in whole or in part. "
-                    "Give the boundary facets a tag of their own."
-                )
         if not anywhere(topology.comm, found):
             raise ValueError(
-                f"No boundary facet matches {describe(where)}. A marker must hold at all vertices "
-                "of a facet: compare coordinates with np.isclose."
+                f"No {'interior' if interior else 'boundary'} facet matches {describe(where)}. A "
+                "marker must hold at all vertices of a facet: compare coordinates with np.isclose."
             )
         return found
 
-    def _marked_sides(self, marker: Marker) -> Array:
+    def _marked_sides(self, marker: Marker, interior: bool) -> Array:
         topology = self._topology
         if self._history:
             before, transfer = self._history
-            old = before._marked_sides(marker)
+            old = before._marked_sides(marker, interior)
             if anywhere(topology.comm, old) and transfer.follows(old):
                 return transfer.side_values(old)
-        cells, facets = np.nonzero(topology.boundary)
+        found = topology.boundary != interior
+        cells, facets = np.nonzero(found)
         nodes = topology.mesh.geometry.dofmaps[0][cells[:, None], topology.cell.facets[facets]]
-        found = topology.boundary.copy()
         found[cells, facets] = _marked(topology, marker, topology.mesh.geometry.x[nodes])
         return found
 
@@ -124,7 +147,7 @@ class Boundary:
         if place := first_point(topology.comm, middles[found[cells, facets], : cell.dim]):
             warnings.warn(
                 f"The {describe(marker)} also holds on interior facets, as at {place}. It selects "
-                "boundary facets only, so its condition is not applied there.",
+                "boundary facets only; apost.Interior(marker) selects those inside.",
                 stacklevel=4,
             )
 

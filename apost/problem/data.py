@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import ufl
@@ -16,8 +17,10 @@ from apost.mesh.functions import FunctionSpaces
 from apost.mesh.geometry import EPSILON, Geometry, adjugate, det
 from apost.mesh.quadrature import size
 from apost.mesh.topology import Topology
-from apost.parallel import Array, anywhere, largest, together, total
+from apost.parallel import Array, Numbering, anywhere, components, largest, together, total
 from apost.problem.boundary import Part
+from apost.problem.coefficients import Range, positive_range
+from apost.problem.conditions import Parts
 from apost.problem.derivatives import dropped_derivative
 from apost.problem.permeability import Permeability
 from apost.problem.proof.continuity import sliver
@@ -25,6 +28,22 @@ from apost.problem.proof.integration import Integrals, integrate
 from apost.problem.proof.translation import NoRule
 
 CURE = "fit the mesh to it, or interpolate it"
+
+
+class Equation(NamedTuple):
+    """div sigma + c u = f with sigma = -K (grad u - g), and the conditions on facets, in UFL."""
+
+    K: Expr
+    f: Expr
+    reaction: Expr
+    gravity: Expr | None
+    parts: Parts
+
+    @property
+    def expressions(self) -> list[Expr]:
+        """All the data."""
+        gravity = [] if self.gravity is None else [self.gravity]
+        return [self.K, self.f, self.reaction, *gravity, *self.parts.expressions]
 
 
 class Data:
@@ -35,44 +54,89 @@ class Data:
 
     Attributes:
         all_cells: The owned cells, as `Entities`.
-        is_dirichlet, is_neumann: Masks of sides; no flow counts as Neumann.
-        floating: Whether there is no Dirichlet side on any rank.
+        reaction, gravity: c and g; None if there is none.
+        reaction_range: The range of c on each cell.
+        is_dirichlet, is_neumann, is_robin, is_barrier: Masks of sides; no flow counts as Neumann.
+        facet_range: That of alpha on each Robin side, and of R on each side of a barrier.
+        lower_order: Whether there is a reaction, a Robin part or a barrier.
+        floating: Whether nothing fixes u: no Dirichlet part, Robin part or reaction.
         reasons: Why the data integrated so far does not support a guarantee, by its name.
     """
 
     def __init__(
-        self,
-        topology: Topology,
-        K: Expr,
-        f: Expr,
-        dirichlet: list[Part],
-        neumann: list[Part],
-        quadrature_degree: int | None,
+        self, topology: Topology, equation: Equation, quadrature_degree: int | None
     ) -> None:
         self.topology, self.mesh, self.comm = topology, topology.mesh, topology.comm
         self.cell, self.num_cells = topology.cell, topology.num_cells
-        self.K, self.f, self.dirichlet, self.neumann = K, f, dirichlet, neumann
+        self.K, self.f, reaction, self.gravity, parts = equation
+        self.dirichlet, self.neumann, self.robin, self.barriers, _ = parts
+        self.expressions = equation.expressions
         self.quadrature_degree = quadrature_degree
         self.cells = np.arange(self.num_cells, dtype=np.int32)
         self.geometry = Geometry(topology)
         self.all_cells = Entities.of_cells(topology, self.geometry)
         self.spaces = FunctionSpaces(topology, self.geometry)
-        self.is_dirichlet = topology.boundary & np.any([p.sides for p in dirichlet], axis=0)
-        self.is_neumann = topology.boundary & ~self.is_dirichlet
-        self.floating = not anywhere(self.comm, self.is_dirichlet)
+        self.is_dirichlet, self.is_robin = parts.union(self.dirichlet), parts.union(self.robin)
+        self.is_barrier = parts.union(self.barriers)
+        self.is_neumann = topology.boundary & ~self.is_dirichlet & ~self.is_robin
+        if anywhere(self.comm, parts.sealed):
+            self.neumann = [*self.neumann, Part(parts.sealed, fem.Constant(self.mesh, 0.0))]
         self._moments: dict[str, tuple[int, Integrals]] = {}
 
-        self.permeability = Permeability(K, self.all_cells)
+        self.permeability = Permeability(self.K, self.all_cells)
         self.reasons = {"K": self.permeability.reason} if self.permeability.reason else {}
         if anywhere(self.comm, folded := self.geometry.folded(topology)):
             self.reasons["mesh"] = f"the mesh folds over in {self.all_cells.worst_place(folded)}"
         #: Whether the metric is constant in each cell, so that polynomial rules are exact.
         self.uniform = self.geometry.affine and self.permeability.constant
 
-    @property
-    def expressions(self) -> list[Expr]:
-        """All the data in UFL."""
-        return [self.K, self.f, *(part.value for part in (*self.dirichlet, *self.neumann))]
+        self.reaction_range = Range(*np.zeros((2, self.num_cells)))
+        if not (isinstance(reaction, fem.Constant) and not reaction.value):
+            self.reaction_range = self._range("reaction", self.all_cells, reaction)
+        reacts = anywhere(self.comm, self.reaction_range.greatest > 0)
+        self.reaction = reaction if reacts else None
+        self.facet_range = self._facet_range()
+        leaks, blocks = anywhere(self.comm, self.is_robin), anywhere(self.comm, self.is_barrier)
+        self.lower_order = reacts or leaks or blocks
+        self.floating = not (reacts or leaks or anywhere(self.comm, self.is_dirichlet))
+        self._check_interior_data()
+
+    def _range(self, name: str, entities: Entities, coefficient: Expr) -> Range:
+        found = positive_range(name, entities, coefficient, or_zero=entities is self.all_cells)
+        if found.reason:
+            self.reasons.setdefault(name, found.reason)
+        return found
+
+    def _facet_range(self) -> Range:
+        least, greatest = np.zeros((2, *self.is_robin.shape))
+        named = [("alpha", part.sides, part.alpha) for part in self.robin]
+        for name, sides, value in [*named, *(("R", *part) for part in self.barriers)]:
+            least[sides], greatest[sides], _ = self._range(name, self.sides(sides), value)
+        return Range(least, greatest)
+
+    def _check_interior_data(self) -> None:
+        """Refuse data on an interior facet that has another mean from each side."""
+        named = [("u_D", *part) for part in self.dirichlet] + [("R", *p) for p in self.barriers]
+        for sides, alpha, u_R in self.robin:
+            named += [("alpha", sides, alpha), ("u_R", sides, u_R)]
+        for name, sides, value in named:
+            inside = sides & ~self.topology.boundary
+            if isinstance(value, fem.Constant) or not anywhere(self.comm, inside):
+                continue
+            found = self._on_part(Part(inside, value), 0, weighted=False)
+            mean, error = (self._spread(x.reshape(-1, 1), inside, 0)[..., 0] for x in found[:2])
+            jump, links = np.abs(2 * mean - self.topology.links.combine(mean)), self.topology.links
+            allowed = 2 * links.combine(error) + 1e-8 * largest(self.comm, np.abs(mean))
+            if anywhere(self.comm, two_valued := jump > allowed):
+                raise ValueError(
+                    f"{name} differs between the two sides of an interior facet of "
+                    f"{self.all_cells.worst_place(two_valued.any(axis=1))}. Give it one value."
+                )
+
+    @cached_property
+    def pieces(self) -> Numbering:
+        """The connected piece of the domain that each cell lies in."""
+        return Numbering.from_keys(self.comm, components(self.topology.links))
 
     @cached_property
     def centre_metric(self) -> Array:
@@ -91,7 +155,7 @@ class Data:
         return max(needed, (self.quadrature_degree or 0) // 2 + 1)
 
     def source(self, degree: int) -> Array:
-        """The moments of f on each cell. With no Dirichlet part, they balance g_N exactly."""
+        """The moments of f on each cell. If nothing fixes u, they balance g_N exactly."""
         moments = self._cached("f", degree, self._source).values[:, : self.cell.dimension(degree)]
         if self.floating:
             moments = moments.copy()
@@ -108,8 +172,14 @@ class Data:
         found = self._cached("g_N", degree, lambda k: self._on_parts("g_N", self.neumann, k))
         return self._spread(found.values, self.is_neumann, degree)
 
+    def robin_moments(self, degree: int) -> Array:
+        """The L2 projection of u_R on each side's reference facet, zero off the Robin part."""
+        parts = [Part(part.sides, part.value) for part in self.robin]
+        found = self._cached("u_R", degree, lambda k: self._on_parts("u_R", parts, k))
+        return self._spread(found.values, self.is_robin, degree)
+
     def error(self, name: str) -> Array:
-        """A bound on the error of the moments of "f" (per cell), "u_D" or "g_N" (per side).
+        """A bound on the error of the moments of "f" (per cell), or of a datum on sides.
 
         Against a polynomial of a degree that was asked for, they err by at most this times its
         largest magnitude.
@@ -117,8 +187,10 @@ class Data:
         error = self._moments[name][1].error
         if name == "f":
             return error
-        sides = self.is_dirichlet if name == "u_D" else self.is_neumann
-        return self._spread(error[:, None], sides, 0)[..., 0]
+        return self._spread(error[:, None], self._sides_of(name), 0)[..., 0]
+
+    def _sides_of(self, name: str) -> Array:
+        return {"u_D": self.is_dirichlet, "g_N": self.is_neumann, "u_R": self.is_robin}[name]
 
     def moments(self, density: Expr, degree: int) -> Array:
         """The moments of any scalar on each cell. Only those of f bear on the guarantee."""
@@ -225,7 +297,7 @@ class Data:
         return found
 
     def _on_parts(self, name: str, parts: list[Part], degree: int) -> Integrals:
-        union = self.is_neumann if name == "g_N" else self.is_dirichlet
+        union = self._sides_of(name)
         values = np.zeros((union.sum(), self.cell.facet.dimension(degree)))
         error = np.zeros(len(values))
         for part in parts:

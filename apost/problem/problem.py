@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Mapping
 from copy import copy
 from hashlib import blake2b
-from itertools import combinations
 from numbers import Integral
 from typing import Any
 
@@ -21,36 +20,44 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from apost.mesh.topology import Topology
 from apost.mesh.transfer import MeshTransfer
-from apost.parallel import Array, Numbering, anywhere, components, largest, together
-from apost.problem.boundary import Boundary, Part, Where, describe
-from apost.problem.data import Data
+from apost.parallel import anywhere, together
+from apost.problem.boundary import Boundary, Part, Where
+from apost.problem.conditions import RobinPart, locate_parts
+from apost.problem.data import Data, Equation
 from apost.problem.derivatives import vanished_derivative
 
 _CELLS = ("triangle", "quadrilateral", "tetrahedron", "hexahedron")
 
 
 class Problem:
-    """The problem -div(K grad u) = f, with flux sigma = -K grad u. Collective.
+    """The problem div sigma + c u = f, with flux sigma = -K (grad u - g). Collective.
 
-    `K`, `f` and boundary values may be numbers, UFL expressions, Constants or Functions. Changes
-    to a Constant or a Function are seen by the next `solve` or `estimate`. Boundary that neither
-    `dirichlet` nor `neumann` names has no flow. With no Dirichlet part, u has zero mean.
+    All data may be numbers, UFL expressions, Constants or Functions. Changes to a Constant or a
+    Function are seen by the next `solve` or `estimate`. Boundary that no condition names has no
+    flow. With no Dirichlet part, Robin part or reaction, u has zero mean.
 
     Args:
         mesh: Triangles, quadrilaterals, tetrahedra or hexahedra.
         K: A positive scalar, or a symmetric positive definite matrix.
         f: The source.
         dirichlet: Values of u, as ``{where: value}`` or as one value for all the boundary that
-            `neumann` leaves. `where` is a tag in `facet_tags`, a tuple of tags, or a marker
-            ``x -> bool`` that holds at all vertices of a facet.
-        neumann: Values of the outward flux sigma . n, given in the same way.
+            the others leave. `where` is a tag in `facet_tags`, a tuple of tags, a marker
+            ``x -> bool`` that holds at all vertices of a boundary facet, or an `Interior` one.
+        neumann: Values of the outward flux sigma . n on the boundary, given in the same way.
         facet_tags: The tags that `where` refers to.
         quadrature_degree: The degree of the rule that integrates K in the solvers, and of the
             first rule tried on other data. By default it follows the method's degree.
         cell_tags: The tags that `MeanPotential` refers to.
+        reaction: The coefficient c, which is zero or more.
+        gravity: The vector g.
+        robin: Pairs (alpha, u_R), given as `dirichlet` is, for sigma . n = alpha (u - u_R) with
+            alpha > 0. On interior facets, that much leaves the domain.
+        barriers: ``{where: R}`` for interior facets, across which u drops by R sigma . n along n.
+            An R of ``inf`` seals them. Here a plain marker selects interior facets.
 
     Attributes:
-        dirichlet, neumann: ``{where: UFL value}``; the key None stands for the remaining boundary.
+        dirichlet, neumann, robin, barriers: ``{where: UFL value}``, or a pair of values; the key
+            None stands for the remaining boundary.
     """
 
     def __init__(
@@ -64,6 +71,10 @@ class Problem:
         quadrature_degree: int | None = None,
         *,
         cell_tags: MeshTags | None = None,
+        reaction: Any = 0.0,
+        gravity: Any = None,
+        robin: Any = None,
+        barriers: Mapping[Where, Any] | None = None,
     ) -> None:
         _check_mesh(mesh)
         dim = mesh.topology.dim
@@ -73,92 +84,83 @@ class Problem:
         self._f_vanished = isinstance(f, ufl.classes.Zero)
         self.dirichlet = _conditions(mesh, dirichlet, "dirichlet")
         self.neumann = _conditions(mesh, neumann, "neumann")
+        self.reaction = as_expression(mesh, reaction, "reaction", ())
+        self.gravity = None if gravity is None else as_expression(mesh, gravity, "gravity", (dim,))
+        self.robin, self.barriers = _robin_conditions(mesh, robin), _barriers(mesh, barriers)
         self.facet_tags = _check_tags(mesh, facet_tags, dim - 1, "facet_tags")
         self.cell_tags = _check_tags(mesh, cell_tags, dim, "cell_tags")
         if quadrature_degree is not None:
             check_integer("quadrature_degree", quadrature_degree, 0, 128)
         self.quadrature_degree = quadrature_degree
 
-        self.topology = Topology(mesh)
-        for reason in self.topology.reasons:
+        topology = Topology(mesh)
+        for reason in topology.reasons:
             warnings.warn(f"No bound on this mesh is guaranteed: {reason}.", stacklevel=2)
-        self.boundary = Boundary(self.topology, self.facet_tags)
-        self._parts = self._split_boundary()
+        self.boundary = Boundary(topology, self.facet_tags)
+        conditions = self.dirichlet, self.neumann, self.robin, self.barriers
+        self._parts = locate_parts(topology, self.boundary, *conditions)
+        self.topology = self._parts.cut(topology)
         self._fingerprint = b""
         _check_connected(self.data())
 
-    def _split_boundary(self) -> tuple[list[Part], list[Part]]:
-        if None in self.dirichlet and None in self.neumann:
-            raise ValueError(
-                "dirichlet and neumann overlap: both claim the whole boundary. "
-                "Give one of them as {where: value}."
-            )
-        named = [
-            (where, self.boundary.sides(where))
-            for where in (*self.dirichlet, *self.neumann)
-            if where is not None
-        ]
-        for where, _ in named:
-            if callable(where):
-                self.boundary.warn_of_interior(where)
-        for (first, a), (second, b) in combinations(named, 2):
-            if anywhere(self.mesh.comm, a & b):
-                raise ValueError(
-                    f"The boundary parts of {describe(first)} and {describe(second)} overlap. "
-                    "Give each facet one condition."
-                )
-        rest = self.topology.boundary & ~np.any([found for _, found in named], axis=0)
-        sides: dict[Where | None, Any] = {**dict(named), None: rest}
-        neumann = dict(self.neumann)
-        if None not in self.dirichlet:
-            neumann.setdefault(None, fem.Constant(self.mesh, 0.0))
-        return (
-            [Part(sides[where], value) for where, value in self.dirichlet.items()],
-            [Part(sides[where], value) for where, value in neumann.items()],
-        )
+    @property
+    def _equation(self) -> Equation:
+        return Equation(self.K, self.f, self.reaction, self.gravity, self._parts)
 
     def transferred(self, transfer: MeshTransfer) -> Problem:
         """This problem on a new mesh, whose facets keep their parents' conditions. Collective."""
-        parts = [part for kind in self._parts for part in kind]
+        masks = [self._parts.sealed, *(part.sides for part in self._parts.all)]
+        if not all(transfer.follows(sides) for sides in masks):
+            raise ValueError("The new mesh follows the boundary parts of another problem.")
+        old = [*self._equation.expressions, *self.barriers.values()]
+        moved = dict(zip(map(id, old), transfer.expressions(old), strict=True))
         new = copy(self)
         new.mesh = transfer.mesh
-        new.K, new.f, *values = transfer.expressions([self.K, self.f, *(p.value for p in parts)])
+        new.K, new.f, new.reaction = (moved[id(x)] for x in (self.K, self.f, self.reaction))
+        new.gravity = None if self.gravity is None else moved[id(self.gravity)]
+        new.dirichlet = {where: moved[id(value)] for where, value in self.dirichlet.items()}
+        new.neumann = {where: moved[id(value)] for where, value in self.neumann.items()}
+        new.robin = {w: (moved[id(a)], moved[id(b)]) for w, (a, b) in self.robin.items()}
+        new.barriers = {where: moved[id(R)] for where, R in self.barriers.items()}
         new.facet_tags, new.cell_tags = (
             None if tags is None else transfer.tags(tags)
             for tags in (self.facet_tags, self.cell_tags)
         )
-        new.topology = Topology(new.mesh)
-        new.boundary = self.boundary.transferred(transfer, new.topology, new.facet_tags)
-        if not all(transfer.follows(part.sides) for part in parts):
-            raise ValueError("The new mesh follows the boundary parts of another problem.")
-        parts = [Part(transfer.side_values(p.sides), v) for p, v in zip(parts, values, strict=True)]
-        count = len(self._parts[0])
-        new._parts, new._fingerprint = (parts[:count], parts[count:]), b""
-        new.dirichlet = dict(zip(self.dirichlet, values, strict=False))
-        new.neumann = dict(zip(self.neumann, values[count:], strict=False))
+        topology = Topology(new.mesh)
+        new.boundary = self.boundary.transferred(transfer, topology, new.facet_tags)
+        new._parts = self._parts.mapped(transfer.side_values, lambda datum: moved[id(datum)])
+        new.topology, new._fingerprint = new._parts.cut(topology), b""
         new.data()
         return new
 
-    def adjoint(self, f: Expr, unit: Array) -> Problem:
-        """The problem with source `f`, u = 1 on the sides `unit`, and no other boundary data."""
-        data, other = self.data(), copy(self)
-        zero, one = fem.Constant(self.mesh, 0.0), fem.Constant(self.mesh, 1.0)
-        dirichlet = [Part(unit, one), Part(data.is_dirichlet & ~unit, zero)]
-        other.f, other._parts = f, (dirichlet, [Part(data.is_neumann, zero)])
-        other.dirichlet, other.neumann, other._fingerprint = {}, {}, b""
+    def adjoint(self, f: Expr, weight: Part) -> Problem:
+        """The problem with this one's operator, the source `f`, and no gravity or Neumann flux.
+
+        Its u_D and u_R are the `weight`'s value on the weight's sides, and zero on the others.
+        """
+        parts, other, zero = self._parts, copy(self), fem.Constant(self.mesh, 0.0)
+        fixed, pieces = parts.union(parts.dirichlet), (weight, Part(~weight.sides, zero))
+        robin = [RobinPart(p.sides & m, p.alpha, z) for p in parts.robin for m, z in pieces]
+        other._parts = parts._replace(
+            dirichlet=[Part(fixed & sides, z) for sides, z in pieces],
+            neumann=[Part(parts.union(parts.neumann), zero)],
+            robin=[part for part in robin if anywhere(self.mesh.comm, part.sides)],
+        )
+        other.f, other.gravity, other._f_vanished, other._fingerprint = f, None, False, b""
+        other.dirichlet, other.neumann, other.robin = {}, {}, {}
         return other
 
     def data(self) -> Data:
         """The data as it is now. It is sampled anew only if a value has changed. Collective."""
-        digest = blake2b(self.mesh.geometry.x.data)
-        for expression in (self.K, self.f, *self.dirichlet.values(), *self.neumann.values()):
+        digest, equation = blake2b(self.mesh.geometry.x.data), self._equation
+        for expression in equation.expressions:
             for terminal in traverse_unique_terminals(expression):
                 if isinstance(terminal, fem.Function):
                     digest.update(terminal.x.array.data)
                 elif isinstance(terminal, fem.Constant):
                     digest.update(terminal.value.tobytes())
         if anywhere(self.mesh.comm, digest.digest() != self._fingerprint):
-            self._data = Data(self.topology, self.K, self.f, *self._parts, self.quadrature_degree)
+            self._data = Data(self.topology, equation, self.quadrature_degree)
             if self._f_vanished and (reason := vanished_derivative(self.K)):
                 self._data.reasons["f"] = reason
             self._fingerprint = digest.digest()
@@ -200,16 +202,17 @@ def _check_tags(mesh: Mesh, tags: MeshTags | None, dim: int, name: str) -> MeshT
 
 def _check_connected(data: Data) -> None:
     """Refuse a piece of the mesh whose potential nothing fixes, unless it is the only piece."""
-    labels = components(data.topology.links)
-    if largest(data.comm, labels) == -largest(data.comm, -labels):
+    if data.pieces.global_size == 1:
         return
-    floating = Numbering.from_keys(data.comm, labels).combine(data.is_dirichlet.any(axis=1)) == 0
+    fixed = (data.is_dirichlet | data.is_robin).any(axis=1) | (data.reaction_range.greatest > 0)
+    floating = data.pieces.combine(fixed) == 0
     with together(data.comm):
         if floating.any():
             place = data.geometry.place(floating.argmax())
             raise ValueError(
-                f"The mesh is disconnected, and its piece at {place} has no Dirichlet facet. "
-                "Remove that piece, or give it a Dirichlet condition."
+                f"The mesh is disconnected, or cut by seals, and its piece at {place} has no "
+                "Dirichlet facet. Remove that piece, or give it a Dirichlet or Robin condition "
+                "or a reaction."
             )
 
 
@@ -218,6 +221,23 @@ def _conditions(mesh: Mesh, given: Any, name: str) -> dict[Where | None, Expr]:
         return {}
     items = given.items() if isinstance(given, Mapping) else [(None, given)]
     return {where: as_expression(mesh, value, f"A {name} value", ()) for where, value in items}
+
+
+def _robin_conditions(mesh: Mesh, given: Any) -> dict[Where | None, tuple[Expr, Expr]]:
+    found = {}
+    items = given.items() if isinstance(given, Mapping) else [(None, given)]
+    for where, pair in items if given is not None else ():
+        if not (isinstance(pair, tuple | list) and len(pair) == 2):
+            raise TypeError(f"A robin condition is a pair (alpha, u_R), not {pair!r}.")
+        alpha = as_expression(mesh, pair[0], "A robin alpha", ())
+        found[where] = alpha, as_expression(mesh, pair[1], "A robin u_R", ())
+    return found
+
+
+def _barriers(mesh: Mesh, given: Mapping[Where, Any] | None) -> dict[Where, Expr]:
+    if not isinstance(given, Mapping | None):
+        raise TypeError(f"barriers must be a dict {{where: R}}, not {type(given).__name__}.")
+    return {w: as_expression(mesh, R, "A barrier's R", ()) for w, R in (given or {}).items()}
 
 
 def as_expression(mesh: Mesh, value: Any, name: str, *shapes: tuple[int, ...]) -> Expr:

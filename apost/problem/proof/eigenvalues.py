@@ -38,7 +38,7 @@ def least_eigenvalue(cells: Entities, matrix: Expr, frame: Array | None = None) 
     Raises:
         NoRule: The matrix holds something that cannot be enclosed.
     """
-    evaluator, dim = Evaluator(cells, matrix), cells.cell.dim
+    evaluator, dim = Evaluator(cells, matrix), cells.shape.dim
     boxes, budget = Boxes.whole(np.arange(len(cells)), dim), Budget(cells.comm, len(cells))
     proven, attained = np.full((2, len(cells)), np.inf)
     constant = np.ones(len(cells), bool)

@@ -1,0 +1,135 @@
+"""The conditions on facets: which sides each one holds on."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+from dolfinx import fem
+from ufl.core.expr import Expr
+
+from apost.mesh.topology import Topology
+from apost.parallel import Array, anywhere
+from apost.problem.boundary import Boundary, Part, Where, describe
+
+
+class RobinPart(NamedTuple):
+    """Sides through which alpha (u - value) leaves; an interior facet's two sides share that."""
+
+    sides: Array
+    alpha: Expr
+    value: Expr
+
+
+class Parts(NamedTuple):
+    """The facets that have a condition. Of an interior facet, a mask holds both sides.
+
+    Attributes:
+        dirichlet, neumann: The sides with the values of u and of sigma . n.
+        robin: The sides that leak.
+        barriers: The sides with a finite resistance R.
+        sealed: The mask of the sides of infinite resistance.
+    """
+
+    dirichlet: list[Part]
+    neumann: list[Part]
+    robin: list[RobinPart]
+    barriers: list[Part]
+    sealed: Array
+
+    @property
+    def all(self) -> list[Part | RobinPart]:
+        """The parts that have data."""
+        return [*self.dirichlet, *self.neumann, *self.robin, *self.barriers]
+
+    @property
+    def expressions(self) -> list[Expr]:
+        """Their data."""
+        return [datum for part in self.all for datum in part[1:]]
+
+    def union(self, parts: list[Part] | list[RobinPart]) -> Array:
+        """The mask of the sides of these parts."""
+        return np.any([np.zeros_like(self.sealed), *(part.sides for part in parts)], axis=0)
+
+    def mapped(self, sides: Callable[[Array], Array], datum: Callable[[Expr], Expr]) -> Parts:
+        """The same parts, with a function applied to each mask and another to each datum."""
+        return Parts(
+            [Part(sides(part.sides), datum(part.value)) for part in self.dirichlet],
+            [Part(sides(part.sides), datum(part.value)) for part in self.neumann],
+            [RobinPart(sides(p.sides), datum(p.alpha), datum(p.value)) for p in self.robin],
+            [Part(sides(part.sides), datum(part.value)) for part in self.barriers],
+            sides(self.sealed),
+        )
+
+    def cut(self, topology: Topology) -> Topology:
+        """The topology in which these parts' interior facets separate what they should."""
+        return topology
+
+
+def locate_parts(
+    topology: Topology,
+    boundary: Boundary,
+    dirichlet: Mapping[Where | None, Expr],
+    neumann: Mapping[Where | None, Expr],
+    robin: Mapping[Where | None, tuple[Expr, Expr]],
+    barriers: Mapping[Where, Expr],
+) -> Parts:
+    """Find the sides of each condition. The key None takes the boundary that is left. Collective.
+
+    If no condition has that key, the rest becomes a Neumann part with no flow.
+    """
+    kinds = {"dirichlet": dirichlet, "neumann": neumann, "robin": robin}
+    if len(claims := [name for name, given in kinds.items() if None in given]) > 1:
+        raise ValueError(
+            f"{claims[0]} and {claims[1]} overlap: both claim the whole boundary. "
+            "Give one of them as {where: value}."
+        )
+    named = [(w, boundary.sides(w)) for given in kinds.values() for w in given if w is not None]
+    for where, _ in named:
+        if callable(where):
+            boundary.warn_of_interior(where)
+    sides: dict[Where | None, Array] = dict(named)
+    inside = {where: boundary.sides(where, interior=True) for where in barriers}
+    _check_places(topology, {w: sides[w] for w in neumann if w is not None}, inside)
+    for (first, a), (second, b) in combinations([*named, *inside.items()], 2):
+        if anywhere(topology.comm, a & b):
+            raise ValueError(
+                f"The parts of {describe(first)} and {describe(second)} overlap. "
+                "Give each facet one condition."
+            )
+    sides[None] = topology.boundary & ~np.any([found for _, found in named], axis=0)
+    if not claims:
+        neumann = {**neumann, None: fem.Constant(topology.mesh, 0.0)}
+    seals = [inside[where] for where, R in barriers.items() if _is_constant(R, np.inf)]
+    return Parts(
+        [Part(sides[where], value) for where, value in dirichlet.items()],
+        [Part(sides[where], value) for where, value in neumann.items()],
+        [RobinPart(sides[where], *pair) for where, pair in robin.items()],
+        [Part(inside[where], R) for where, R in barriers.items() if not _is_constant(R, np.inf, 0)],
+        np.any([np.zeros_like(topology.boundary), *seals], axis=0),
+    )
+
+
+def _is_constant(expression: Expr, *values: float) -> bool:
+    return isinstance(expression, fem.Constant) and float(expression.value) in values
+
+
+def _check_places(
+    topology: Topology, neumann: Mapping[Where, Array], barriers: Mapping[Where, Array]
+) -> None:
+    """Refuse Neumann data inside the domain, and a barrier on its boundary."""
+    for where, sides in neumann.items():
+        if anywhere(topology.comm, sides & ~topology.boundary):
+            raise ValueError(
+                f"The facets of {describe(where)} lie inside the domain, in whole or in part, "
+                "where neumann has no meaning. Give the boundary facets a tag of their own; "
+                "interior facets take dirichlet, robin or barriers."
+            )
+    for where, sides in barriers.items():
+        if anywhere(topology.comm, sides & topology.boundary):
+            raise ValueError(
+                f"The barrier of {describe(where)} has facets on the boundary, where nothing lies "
+                "behind it. Give the interior facets a tag of their own, or use robin there."
+            )
