@@ -83,20 +83,26 @@ def _block_diagonal(blocks: Array) -> Array:
     return result.reshape(cells, count * rows, count * columns)
 
 
+def splits_nodes(topology: Topology, *, separate: bool) -> bool:
+    """Whether `nodal_space` has more nodes than DOLFINx's Lagrange space. Collective."""
+    return topology.has_walls or (separate and topology.touching)
+
+
 def nodal_space(data: Data, degree: int, count: int, *, separate: bool) -> Space:
     """Continuous Lagrange polynomials, through the first `count` nodes of each cell.
 
     The nodes of fine sides are no unknowns: they take the values of the coarse side. With
-    `separate`, cells that only touch do not share the nodes there.
+    `separate`, cells that only touch do not share the nodes there. The two sides of a barrier or
+    of a sealed facet never share theirs.
     """
     topology, dofmap = data.topology, data.spaces("Lagrange", degree).dofmap
     slots = numbering(data.comm, dofmap.index_map, dofmap.list[: data.num_cells, :count])
-    if separate and topology.touching:
+    if splits_nodes(topology, separate=separate):
         pieces, inside = (
             np.zeros_like(slots.indices),
             potential_basis(data.cell, degree).entity_nodes,
         )
-        for dim in range(topology.dim - 1):
+        for dim in range(topology.dim):
             pieces[:, inside[dim]] = topology.separated(dim).indices[..., None]
         slots = Numbering.from_keys(data.comm, slots.indices, pieces, owner=slots.owners())
     if not topology.hanging:

@@ -9,7 +9,7 @@ from dolfinx import fem
 
 from apost.assembly.bases import potential_basis
 from apost.assembly.dofmaps import Space
-from apost.assembly.spaces import nodal_space
+from apost.assembly.spaces import nodal_space, splits_nodes
 from apost.parallel import Array, total
 from apost.problem import Data
 
@@ -21,7 +21,8 @@ class Potentials:
         data: The problem's data.
         degree: Their degree.
         separate: Whether they may differ between cells that only touch in a vertex or an edge, as
-            functions in H1 may. On a mesh with such cells, `function` is then in a DG space.
+            functions in H1 may. Across barriers and sealed facets they always may. Where they
+            can differ, `function` is in a DG space.
 
     Attributes:
         space: All those nodes.
@@ -31,7 +32,7 @@ class Potentials:
 
     def __init__(self, data: Data, degree: int, *, separate: bool = True) -> None:
         self.data, self.degree = data, degree
-        self._family = "DG" if separate and data.topology.touching else "Lagrange"
+        self._family = "DG" if splits_nodes(data.topology, separate=separate) else "Lagrange"
         self.basis = potential_basis(data.cell, degree)
         self.space = nodal_space(data, degree, self.basis.num_outer, separate=separate)
         self.own = self.space.numbering.indices >= 0

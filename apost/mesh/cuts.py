@@ -125,7 +125,7 @@ def _shared(
     return Shared(groups, cells, axes, start, end, tolerance)
 
 
-def close(topology: Topology, facets: Shared, cuts: Array, balance: Balance) -> Array:
+def close(topology: Topology, facets: Shared, cuts: Array, balance: Balance, alike: Array) -> Array:
     """These cuts, and the others that keep the mesh nested. Collective.
 
     Args:
@@ -134,14 +134,16 @@ def close(topology: Topology, facets: Shared, cuts: Array, balance: Balance) -> 
         cuts: The cuts asked for.
         balance: If a fine side is cut where it is narrower than its coarse side, the coarse cell is
             halved too: along "all" axes, along "that" axis, or with None not at all.
+        alike: The sides whose facets must not hang. Each takes the cuts of its other side, and
+            follows it as a coarse side would.
     """
     edges = shared_edges(topology) if topology.dim == 3 else None
     for _ in range(_ROUNDS):
         wanted = np.full(cuts.shape[:2], np.inf)
         if balance:
-            _balance(facets, cuts, wanted, balance == "all")
+            _balance(facets, cuts, wanted, alike.ravel(), balance == "all")
         if not anywhere(topology.comm, np.isfinite(wanted)):
-            _nest_facets(facets, cuts, wanted)
+            _nest_facets(facets, cuts, wanted, alike.ravel())
         if edges and not anywhere(topology.comm, np.isfinite(wanted)):
             _nest_edges(edges, cuts, wanted)
         if not anywhere(topology.comm, np.isfinite(wanted)):
@@ -151,15 +153,15 @@ def close(topology: Topology, facets: Shared, cuts: Array, balance: Balance) -> 
     raise ValueError("No split of these cells keeps the hanging facets nested.")
 
 
-def _balance(facets: Shared, cuts: Array, wanted: Array, all_axes: bool) -> None:
+def _balance(facets: Shared, cuts: Array, wanted: Array, alike: Array, all_axes: bool) -> None:
     is_cut = np.isfinite(cuts[..., 0])
-    narrowed = is_cut[facets.cells[:, None], facets.axes] & ~facets.full
+    narrowed = is_cut[facets.cells[:, None], facets.axes] & (~facets.full | alike[:, None])
     row, j = np.nonzero((facets.groups.combine(narrowed) > 0) & facets.full.all(1, keepdims=True))
     wanted[facets.cells[row], slice(None) if all_axes else facets.axes[row, j]] = 0.5
     wanted[is_cut] = np.inf
 
 
-def _nest_facets(facets: Shared, cuts: Array, wanted: Array) -> None:
+def _nest_facets(facets: Shared, cuts: Array, wanted: Array, alike: Array) -> None:
     """A side takes the cuts of the other, unless the pieces of one lie in those of the other."""
     own, whole = facets.read(cuts), facets.full.all(axis=1)
     outer = facets.union(np.where(whole[:, None, None], own, np.inf))
@@ -169,7 +171,7 @@ def _nest_facets(facets: Shared, cuts: Array, wanted: Array) -> None:
     borders = np.stack([facets.start, facets.end], axis=2)
     borders[(borders == 0) | (borders == 1)] = np.inf
     now_coarser = facets.among(np.concatenate([own, borders], axis=2), outer).all(axis=(1, 2))
-    nested = np.where(hanging, now_coarser, one_has_all)
+    nested = np.where(hanging, now_coarser, one_has_all & ~alike)
     facets.request(wanted, outer, missing & ~nested[:, None, None])
 
 

@@ -16,7 +16,12 @@ from apost.parallel import Array
 
 @cache
 def element(family: str, cell: str, degree: int) -> basix.ufl._ElementBase:
-    """The element "Lagrange", "DG", "CR" or "RT". Degree 0 is the lowest for RT, too."""
+    """The element "Lagrange", "DG", "CR", "RT" or "broken RT". Degree 0 is the lowest for RT, too.
+
+    Broken RT has the same basis on the reference cell as RT, and no dofs that cells share.
+    """
+    if family == "broken RT":
+        return basix.ufl.element("RT", cell, degree + 1, discontinuous=True)
     return basix.ufl.element(family, cell, degree + (family == "RT"))
 
 
@@ -34,7 +39,8 @@ class FunctionSpaces:
     """Makes and reads Functions on one mesh, and keeps their spaces.
 
     Fluxes are pulled back with the absolute value of the Jacobian determinant, so that outward on
-    the reference cell is outward on every cell.
+    the reference cell is outward on every cell. If the topology has sinks, across which the normal
+    flux jumps, "RT" stands for the broken element.
     """
 
     def __init__(self, topology: Topology, geometry: Geometry) -> None:
@@ -45,6 +51,10 @@ class FunctionSpaces:
 
     def __call__(self, family: str, degree: int) -> fem.FunctionSpace:
         """The space of this `element`. Collective."""
+        broken = family == "RT" and self._topology.has_sinks
+        return self._space("broken RT" if broken else family, degree)
+
+    def _space(self, family: str, degree: int) -> fem.FunctionSpace:
         if (family, degree) not in self._spaces:
             found = element(family, self._topology.cell.name, degree)
             self._spaces[family, degree] = fem.functionspace(self._topology.mesh, found)
@@ -72,15 +82,29 @@ class FunctionSpaces:
         )
 
     def write(self, family: str, degree: int, values: Array, name: str) -> fem.Function:
-        """The Function with these coefficients; shared dofs get their mean. Collective."""
-        space = self(family, degree)
+        """The Function with these coefficients; shared dofs get their mean. Collective.
+
+        So the normal trace of an "RT" flux is continuous, except across sinks.
+        """
+        if family != "RT" or not self._topology.has_sinks:
+            return self._write(family, degree, values, name)
+        joined = self.read(self._write("RT", degree, values, name))
+        facet_dofs = np.ravel(element("RT", self._topology.cell.name, degree).entity_dofs[-2])
+        own = np.zeros(values.shape, bool)
+        sinks = self._topology.sinks
+        own[:, facet_dofs] = np.repeat(sinks, len(facet_dofs) // sinks.shape[1], axis=1)
+        return self._write("broken RT", degree, np.where(own, values, joined), name)
+
+    def _write(self, family: str, degree: int, values: Array, name: str) -> fem.Function:
+        space = self._space(family, degree)
         function = fem.Function(space, name=name)
         dofs = space.dofmap.list[: len(values)].ravel()
-        if family == "RT" and len(values):
+        if is_flux(function):
             values = values * self._sign[:, None]
+        if family == "RT" and len(values):
             space.element.Tt_inv_apply(values.reshape(-1), self._orientation[: len(values)], 1)
         x = function.x
-        if family == "DG":
+        if family in ("DG", "broken RT"):
             x.array[dofs] = values.ravel()
         else:
             x.array[:] = np.bincount(dofs, minlength=len(x.array))

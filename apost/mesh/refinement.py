@@ -34,32 +34,35 @@ def split(topology: Topology, marked: Array) -> MeshTransfer:
     """The transfer to the mesh in which the marked cells are split. Collective.
 
     Args:
-        topology: The mesh's topology.
+        topology: The mesh's topology. No facet with an interior condition is left hanging.
         marked: A mask of the cells. For quadrilaterals and hexahedra it may instead have shape
             (cells, dim), and mark the reference axes to halve.
     """
+    topology, alike = topology.uncut, topology.conditioned
     if topology.cell.is_simplex:
         return _split_simplices(topology, marked)
     if marked.ndim == 2:
-        return _halve(topology, marked, "that")
-    return _halve(topology, np.repeat(marked[:, None], topology.dim, axis=1), "all")
+        return _halve(topology, marked, "that", alike)
+    return _halve(topology, np.repeat(marked[:, None], topology.dim, axis=1), "all", alike)
 
 
 def subdivide(topology: Topology, counts: Array) -> MeshTransfer | None:
     """The transfer to the mesh in which each cell is split this often; None if none is. Collective.
 
     Neighbours of simplices are split as far as conformity asks. Those of other cells are left as
-    they are, whatever the ratio.
+    they are, whatever the ratio, except across facets with an interior condition.
     """
-    whole = None
+    whole, topology, alike = None, topology.uncut, topology.conditioned
     while anywhere(topology.comm, counts > 0):
         check_refinable(topology.mesh)
         topology = topology if whole is None else Topology(whole.mesh)
         if topology.cell.is_simplex:
             step = _split_simplices(topology, counts > 0)
         else:
-            step = _halve(topology, np.repeat(counts[:, None] > 0, topology.dim, axis=1), None)
+            axes = np.repeat(counts[:, None] > 0, topology.dim, axis=1)
+            step = _halve(topology, axes, None, alike)
         whole, counts = step.after(whole), step.cell_values(counts) - 1
+        alike = step.side_values(alike)
     return whole
 
 
@@ -105,10 +108,10 @@ def barycentric(simplices: Array, points: Array) -> Array:
     return np.concatenate([1 - local.sum(axis=2, keepdims=True), local], axis=2)
 
 
-def _halve(topology: Topology, axes: Array, balance: Balance) -> MeshTransfer:
+def _halve(topology: Topology, axes: Array, balance: Balance, alike: Array) -> MeshTransfer:
     """Halve these axes (cells, dim), and make the other cuts that `close` asks for."""
     cell, facets = topology.cell, shared_facets(topology)
-    cuts = close(topology, facets, np.where(axes, 0.5, np.inf)[..., None], balance)
+    cuts = close(topology, facets, np.where(axes, 0.5, np.inf)[..., None], balance, alike)
     counts = np.isfinite(cuts).sum(axis=2) + 1
     planes = np.pad(cuts, ((0, 0), (0, 0), (1, 1)), constant_values=(0, 1)).clip(max=1)
 

@@ -7,6 +7,7 @@ facet its coarse side and the fine ones that tile it. Nothing here needs ghost c
 
 from __future__ import annotations
 
+from copy import copy
 from weakref import WeakKeyDictionary
 
 from mpi4py import MPI
@@ -49,6 +50,9 @@ class Topology:
         nesting: Where the fine sides lie in the coarse ones.
         lines: The edges of hexahedra that lie in each other; None if nothing hangs, and in 2D.
         reasons: Why the mesh supports no guarantee. They are the same on all ranks.
+        sealed, barriers, sinks: The interior sides with a condition: see `cut`.
+        has_walls: Whether any rank has a sealed or a barrier side.
+        has_sinks: Whether any rank has a sink.
     """
 
     def __init__(self, mesh: Mesh) -> None:
@@ -77,12 +81,61 @@ class Topology:
         with np.errstate(all="ignore"):  # `Geometry` refuses flat cells
             self._link_hanging_facets(declared)
         self.hanging = anywhere(self.comm, self.coarse)
-        self.lines: Lines | None = None
-        if self.hanging and self.dim == 3:
-            x = mesh.geometry.x[mesh.geometry.dofmaps[0][: self.num_cells]]
-            self.lines, stray = edge_lines(self.cell, self.nesting, self.separated(1), x)
-            if place := first_point(self.comm, stray):
-                self.reasons += (f"edges overlap at {place}, and none of them holds the others",)
+        self.sealed = self.barriers = self.sinks = np.zeros_like(self.boundary)
+        self.has_walls = self.has_sinks = False
+        self._uncut: Topology | None = None
+        self.lines = self._find_lines()
+
+    def cut(self, sealed: Array, barriers: Array, sinks: Array) -> Topology:
+        """The topology of this mesh with conditions on interior facets, in place of any it has.
+
+        Each mask holds both sides of its facets. With all of them empty, the result is `uncut`.
+
+        Args:
+            sealed: Sides that become `boundary`, each with a facet and a link of its own.
+            barriers: Sides across which the potential jumps. They still share their facet and
+                their link, but `separated` splits what lies on them.
+            sinks: Sides across which the normal flux jumps.
+        """
+        whole, comm = self.uncut, self.comm
+        chosen = sealed | barriers | sinks
+        if not anywhere(comm, chosen):
+            return whole
+        if place := self._first_place(chosen & whole.boundary):
+            raise ValueError(f"The facet at {place} is on the boundary, and not inside the domain.")
+        if place := self._first_place(chosen & (whole.coarse | whole.fine)):
+            raise ValueError(
+                f"The interior facet at {place} has a hanging node, and so cannot hold a "
+                "condition. Split the cells on its two sides alike, as refine(problem, marked) "
+                "and adapt do."
+            )
+        new = copy(whole)
+        new._uncut, new.sealed, new.barriers, new.sinks = whole, sealed, barriers, sinks
+        new.has_walls, new.has_sinks = anywhere(comm, sealed | barriers), anywhere(comm, sinks)
+        if anywhere(comm, sealed):
+            new.boundary = whole.boundary | sealed
+            own = np.where(sealed, self.side_numbers, -1)
+            new.facets = new.links = Numbering.from_keys(
+                comm, whole.facets.indices, own, owner=whole.facets.owners()
+            )
+            if self.hanging:  # a hanging facet's link is the facet of its coarse side
+                coarse = whole.links.combine(new.facets.indices * whole.coarse)
+                link = np.where(whole.fine, coarse, new.facets.indices)
+                new.links = Numbering(comm, link, new.facets.size)
+        if new.has_walls:
+            new._separated = {}
+            new.lines = new._find_lines()
+        return new
+
+    @property
+    def uncut(self) -> Topology:
+        """The topology of the mesh alone, without conditions on interior facets."""
+        return self._uncut or self
+
+    @property
+    def conditioned(self) -> Array:
+        """The interior sides with a condition of any kind."""
+        return self.sealed | self.barriers | self.sinks
 
     @property
     def side_numbers(self) -> Array:
@@ -108,17 +161,19 @@ class Topology:
     def separated(self, dim: int) -> Numbering:
         """As `entities`, but cells that only touch in a vertex or an edge each have their own.
 
-        No flow passes there, and a function in H1 may have two values. If no cells touch in that
-        way, it is the very object that `entities` returns.
+        No flow passes there, and a function in H1 may have two values. The same holds for cells
+        that meet only across barriers and sealed facets; the tip of a barrier stays one vertex.
+        If nothing is split, it is the very object that `entities` returns.
         """
         if dim not in self._separated:
             entities, holds = self.entities(dim), self.cell.contains(self.dim - 1, dim)
-            cells, local = np.nonzero(entities.combine(self.boundary @ holds))
+            cells, local = np.nonzero(entities.combine((self.boundary | self.barriers) @ holds))
             facets = np.nonzero(holds.T)[1].reshape(holds.shape[1], -1)[local]
             around = Numbering.from_keys(
                 self.comm,
                 entities.indices[cells, local, None],
                 self.links.indices[cells[:, None], facets],
+                where=~self.barriers[cells[:, None], facets],
             )
             pieces = np.zeros_like(entities.indices)
             pieces[cells, local] = components(around)
@@ -131,8 +186,10 @@ class Topology:
 
     @property
     def touching(self) -> bool:
-        """Whether some cells touch in a vertex or an edge that `separated` splits."""
-        return any(self.separated(dim) is not self.entities(dim) for dim in range(self.dim - 1))
+        """Whether `separated` splits any vertex, edge or facet."""
+        return self.has_walls or any(
+            self.separated(dim) is not self.entities(dim) for dim in range(self.dim - 1)
+        )
 
     def tagged(self, tags: MeshTags, values: tuple[int, ...]) -> Array:
         """The sides whose facet has one of these tags, on whichever rank it was tagged."""
@@ -165,9 +222,22 @@ class Topology:
             left = np.flatnonzero(self.boundary[asked][rows])
             self._object(first_point(comm, misfits(rows[left], pairs.take(left))))
         elif not self.reasons:
-            cells, facets = np.nonzero(self.boundary != declared)
-            nodes = self.mesh.geometry.dofmaps[0][cells, self.cell.facets[facets, 0]]
-            self._object(first_point(comm, self.mesh.geometry.x[nodes, : self.dim]))
+            self._object(self._first_place(self.boundary != declared))
+
+    def _find_lines(self) -> Lines | None:
+        if not self.hanging or self.dim == 2:
+            return None
+        x = self.mesh.geometry.x[self.mesh.geometry.dofmaps[0][: self.num_cells]]
+        lines, stray = edge_lines(self.cell, self.nesting, self.separated(1), x)
+        if (place := first_point(self.comm, stray)) and not self.reasons:
+            self.reasons = (f"edges overlap at {place}, and none of them holds the others",)
+        return lines
+
+    def _first_place(self, sides: Array) -> list[float] | None:
+        """A vertex of one of these sides, for a message; None if no rank has any."""
+        cells, facets = np.nonzero(sides)
+        nodes = self.mesh.geometry.dofmaps[0][cells, self.cell.facets[facets, 0]]
+        return first_point(self.comm, self.mesh.geometry.x[nodes, : self.dim])
 
     def _object(self, place: list[float] | None) -> None:
         if place and self.dim == 2:

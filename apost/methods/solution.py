@@ -15,7 +15,7 @@ from apost.assembly.bases import flux_basis
 from apost.assembly.fields import Field
 from apost.assembly.integrals import energy_error, norm, remove_mean, round_off
 from apost.mesh.functions import degree_of, element
-from apost.parallel import Array, Numbering, total
+from apost.parallel import Array, Numbering, largest, total
 from apost.problem import Data, Problem, Where
 from apost.problem.problem import as_expression
 from apost.reconstruction.approximation import Approximation
@@ -155,11 +155,20 @@ def _checked(data: Data, function: fem.Function, *, flux: bool) -> fem.Function:
         raise TypeError(f"The {name} must be a Function on the problem's mesh.")
     if function.function_space.component():
         raise TypeError(f"The {name} is part of a mixed Function: collapse it first.")
-    found, families = function.ufl_element(), ("RT",) if flux else ("Lagrange", "DG", "CR")
+    found, families = function.ufl_element(), ["RT"] if flux else ["Lagrange", "DG", "CR"]
     degree = degree_of(function)
+    if flux and data.topology.has_sinks:
+        families.append("broken RT")
     usable = {"Lagrange": degree > 0, "CR": degree == 1 and data.cell.is_simplex}
     known = (element(f, data.cell.name, degree) for f in families if usable.get(f, degree >= 0))
     if found not in known:
-        raise TypeError(f"The {name} must be in one of Basix's spaces {families}, not in {found}.")
+        raise TypeError(
+            f"The {name} must be in one of Basix's spaces {(*families,)}, not in {found}."
+        )
     function.x.scatter_forward()
+    if flux and found.discontinuous:
+        given = data.spaces.read(function)
+        jumps = given - data.spaces.read(data.spaces.write("RT", degree, given, name))
+        if largest(data.comm, np.abs(jumps)) > 1e-12 * largest(data.comm, np.abs(given)):
+            raise ValueError("The normal flux may jump only across Dirichlet and Robin facets.")
     return function
