@@ -34,7 +34,8 @@ def num_nodes(topology, degree):
         num_cells=topology.num_cells,
     )  # fmt: skip
     count = potential_basis(topology.cell, degree).num_outer
-    return nodal_space(data, degree, count, separate=False).global_size
+    space = nodal_space(data, degree, count, separate=False)
+    return total(WORLD, space.support(space.numbering.indices >= 0))
 
 
 @pytest.mark.parametrize("kind", ["sealed", "barriers"])
