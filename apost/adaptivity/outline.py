@@ -1,4 +1,4 @@
-"""The straight lines that a new mesh has to keep: boundaries, tagged facets and interfaces."""
+"""The straight lines that a new mesh has to keep: conditions, tagged facets and interfaces."""
 
 from __future__ import annotations
 
@@ -37,13 +37,14 @@ class Outline(NamedTuple):
 
 def outline(problem: Problem, regions: Sequence[Array] = ()) -> Outline:
     """The outline of a problem on triangles, and of regions given by an id per cell. Collective."""
-    topology, noise = problem.topology, problem.data().geometry.noise
+    data, topology = problem.data(), problem.topology.uncut
     comm, corners = topology.comm, topology.cell.facets
-    parts = [*problem.data().dirichlet, *problem.data().neumann]
-    part = sum(number * found.sides for number, found in enumerate(parts, start=1))
+    masks = [
+        p.sides for kind in (data.dirichlet, data.neumann, data.robin, data.barriers) for p in kind
+    ]
     labels = np.zeros((*topology.boundary.shape, 2))
-    labels[..., 0] = part
-    kept = topology.boundary | _interfaces(problem, regions)
+    labels[..., 0] = sum(number * sides for number, sides in enumerate(masks, start=1))
+    kept = topology.boundary | problem.topology.conditioned | _interfaces(problem, regions)
     if problem.facet_tags is not None:
         labels[..., 1] = tag_values(topology, problem.facet_tags)
         kept |= np.abs(labels[..., 1]) < np.finfo(float).max
@@ -56,7 +57,7 @@ def outline(problem: Problem, regions: Sequence[Array] = ()) -> Outline:
     )
     vertices, x, labels, numbers = (on_root(comm, a[kept]) for a in (*columns, labels, numbers))
     with together(comm):
-        return _join(vertices, x, labels, numbers, noise)
+        return _join(vertices, x, labels, numbers, data.geometry.noise)
 
 
 def on_root(comm: MPI.Comm, rows: Array) -> Array:
@@ -69,9 +70,8 @@ def _interfaces(problem: Problem, regions: Sequence[Array]) -> Array:
     data, values = problem.data(), [ids[:, None] for ids in regions]
     if problem.cell_tags is not None:
         values.append(tag_values(data.topology, problem.cell_tags))
-    given = [problem.K, problem.f, *problem.dirichlet.values(), *problem.neumann.values()]
     # Sets are sorted because all ranks have to take the same collective steps in the same order.
-    functions = {u for e in given for u in extract_type(e, fem.Function)}
+    functions = {u for e in data.expressions for u in extract_type(e, fem.Function)}
     for function in sorted(functions, key=fem.Function.count):
         space = function.function_space
         if space.ufl_element().embedded_superdegree > 0:
@@ -81,7 +81,8 @@ def _interfaces(problem: Problem, regions: Sequence[Array]) -> Array:
 
     middles = data.cell.vertices[data.cell.facets].mean(axis=1)
     near = middles + 1e-4 * (data.cell.centre - middles)
-    tests = {c.ufl_operands[0] for e in given[:2] for c in extract_type(e, ufl.classes.Conditional)}
+    in_cells = [e for e in (data.K, data.f, data.reaction, data.gravity) if e is not None]
+    tests = {c.ufl_operands[0] for e in in_cells for c in extract_type(e, ufl.classes.Conditional)}
     for test in sorted(tests, key=str):
         if ufl.domain.extract_domains(test):
             values.append(sample(data.mesh, ufl.conditional(test, 1, 0), near, data.cells, np.copy))

@@ -10,10 +10,11 @@ from apost.adaptivity.marking import as_mask
 from apost.mesh.refinement import check_refinable, split
 from apost.mesh.topology import Topology
 from apost.parallel import together
+from apost.problem import Problem
 from apost.problem.transfer import Transfer
 
 
-def refine(mesh: Mesh, marked: Any) -> tuple[Mesh, Transfer]:
+def refine(mesh: Mesh | Problem, marked: Any) -> tuple[Mesh, Transfer]:
     """Split the marked cells, and share the new mesh evenly among the ranks. Collective.
 
     Triangles and tetrahedra are split by DOLFINx, with as many neighbours as keep the mesh
@@ -23,14 +24,16 @@ def refine(mesh: Mesh, marked: Any) -> tuple[Mesh, Transfer]:
 
     Args:
         mesh: A mesh with straight sides.
+            Given a `Problem` in its place, the two cells of a facet with an interior condition are
+            split alike, as that condition needs.
         marked: A mask of the owned cells, or their indices.
 
     Returns:
         The new mesh, and the `Transfer` that carries data over to it.
     """
-    check_refinable(mesh)
-    topology = Topology(mesh)
-    with together(mesh.comm):
+    check_refinable(mesh.mesh if isinstance(mesh, Problem) else mesh)
+    topology = mesh.topology if isinstance(mesh, Problem) else Topology(mesh)
+    with together(topology.comm):
         mask = as_mask(marked, topology.num_cells)
     transfer = Transfer(split(topology, mask))
     return transfer.mesh, transfer

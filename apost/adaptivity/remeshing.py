@@ -29,8 +29,9 @@ def remesh(
     """Mesh the domain anew through Gmsh, finer where the indicators are large. Collective.
 
     The size h becomes h / f, with f = (indicator / (target * mean indicator))^(1 / order) kept
-    between 1/3 and 3. The new mesh follows the boundary and its parts, tagged facets, and every
-    facet across which a cell tag, a Function or a condition in K or f changes. Gmsh runs on rank 0.
+    between 1/3 and 3. The new mesh follows the boundary, facets with a condition or a tag, and
+    every facet across which a cell tag, a Function or a `conditional` in the equation changes. Gmsh
+    runs on rank 0.
 
     Args:
         problem: A problem on triangles. In a loop, pass the first problem each time.
@@ -92,7 +93,9 @@ class _LooseTransfer(MeshTransfer):
 
     def follows(self, sides: Array) -> bool:
         own, of_line = Numbering(self.mesh.comm, self._members, sides.size).gather(sides.ravel()).T
-        return not anywhere(self.mesh.comm, own != of_line)
+        comm, links = self.mesh.comm, self.source.uncut.links
+        all_on_lines = total(comm, own) == total(comm, links.reduce(sides) > 0)
+        return all_on_lines and not anywhere(comm, own != of_line)
 
     def tags(self, tags: MeshTags) -> MeshTags:
         if not any(tags is followed for followed in self._followed):

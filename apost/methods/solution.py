@@ -93,9 +93,12 @@ class Solution:
         return _checked(self._data, given, flux=True)
 
     def flow_rate(self, where: Where) -> float:
-        """The outward flow through a part of the boundary, named by a tag or a marker."""
+        """The flow that leaves through a part, named by a tag or a marker.
+
+        On interior Dirichlet and Robin facets, it is the sum of what arrives from the two sides.
+        """
         data = self.problem.data()
-        sides = self.problem.boundary.sides(where)
+        sides = self.problem.boundary.outlet(where, data.topology.sinks)
         means = flux_basis(data.cell, degree_of(self.flux)).trace[:, 0]
         return total(data.comm, (data.spaces.read(self.flux) @ means.T)[sides])
 

@@ -59,7 +59,7 @@ def describe(where: Where | None) -> str:
 
 
 class Boundary:
-    """Finds the boundary sides that a tag or a marker names. Its methods are collective.
+    """Finds the sides that a tag or a marker names. Its methods are collective.
 
     On a mesh that was refined from another, a marker is asked about the first mesh's facets, and
     the new facets keep the answer. A marker for a circle does not hold on the midpoints of chords.
@@ -103,6 +103,17 @@ class Boundary:
             raise ValueError(
                 f"No {'interior' if interior else 'boundary'} facet matches {describe(where)}. A "
                 "marker must hold at all vertices of a facet: compare coordinates with np.isclose."
+            )
+        return found
+
+    def outlet(self, where: Where, sinks: Array) -> Array:
+        """The `sides` of a part through which flow can leave: on the boundary, or among `sinks`."""
+        found = self.sides(where)
+        if anywhere(self._topology.comm, found & ~self._topology.boundary & ~sinks):
+            raise ValueError(
+                f"Nothing leaves the domain through {describe(where)}: it has interior facets "
+                "with no Dirichlet or Robin condition, and what enters those on one side comes "
+                "out on the other."
             )
         return found
 

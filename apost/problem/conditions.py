@@ -65,7 +65,8 @@ class Parts(NamedTuple):
 
     def cut(self, topology: Topology) -> Topology:
         """The topology in which these parts' interior facets separate what they should."""
-        return topology
+        sinks = (self.union(self.dirichlet) | self.union(self.robin)) & ~topology.uncut.boundary
+        return topology.cut(self.sealed, self.union(self.barriers), sinks)
 
 
 def locate_parts(

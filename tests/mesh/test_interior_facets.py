@@ -1,12 +1,13 @@
 """Conditions on interior facets: what they split, and how they survive refinement."""
 
-from types import SimpleNamespace
+from copy import copy
 
 import numpy as np
 import pytest
 from nested_meshes import block_boxes, from_boxes
-from support import DIM, WORLD, shuffled
+from support import DIM, WORLD, cellwise, left, needs_gmsh, shuffled
 
+import apost
 from apost.assembly.bases import flux_basis, potential_basis
 from apost.assembly.spaces import nodal_space
 from apost.mesh.functions import FunctionSpaces, degree_of, is_flux
@@ -28,11 +29,9 @@ def cut(topology, kind, sides):
 
 
 def num_nodes(topology, degree):
-    spaces = FunctionSpaces(topology, Geometry(topology))
-    data = SimpleNamespace(
-        topology=topology, spaces=spaces, comm=WORLD, cell=topology.cell,
-        num_cells=topology.num_cells,
-    )  # fmt: skip
+    problem = apost.Problem(topology.mesh, dirichlet=0.0)
+    data = copy(problem.data())
+    data.topology = topology
     count = potential_basis(topology.cell, degree).num_outer
     space = nodal_space(data, degree, count, separate=False)
     return total(WORLD, space.support(space.numbering.indices >= 0))
@@ -97,3 +96,47 @@ def test_no_split_leaves_such_a_facet_hanging(cell, how):
         assert not topology.reasons
         assert not anywhere(WORLD, topology.sealed != on_middle(topology))
     assert topology.hanging
+
+
+def plane(x0, height=1.0):
+    return lambda x: np.isclose(x[0], x0) & (x[1] < height + 1e-9)
+
+
+def with_all_kinds(cell):
+    return apost.Problem(
+        shuffled(cell, 4),
+        dirichlet={left: 0.0},
+        robin={apost.Interior(plane(0.25)): (1.0, 2.0)},
+        barriers={plane(0.5, 0.75): np.inf, plane(0.75, 0.5): 3.0},
+    )
+
+
+def assert_conditions_are_in_place(problem):
+    topology = problem.topology
+    x = cell_vertices(problem.mesh)[:, topology.cell.facets].T
+    places = {"sinks": plane(0.25), "sealed": plane(0.5, 0.75), "barriers": plane(0.75, 0.5)}
+    for kind, marker in places.items():
+        assert not anywhere(WORLD, getattr(topology, kind) != marker(x).all(axis=0).T)
+    assert not anywhere(WORLD, topology.sealed & ~(topology.boundary & problem.data().is_neumann))
+
+
+@pytest.mark.parametrize("cell", DIM)
+def test_a_refined_problem_keeps_its_interior_conditions(cell):
+    problem = with_all_kinds(cell)
+    for _ in range(2):
+        x = problem.data().geometry.midpoints
+        marked = (np.abs(x[:, 0] - 0.375) < 0.125) & (x[:, 1:] < 0.25).all(axis=1)
+        problem = apost.refine(problem, marked)[1](problem)
+        assert_conditions_are_in_place(problem)
+
+
+@needs_gmsh
+def test_a_new_mesh_keeps_them_too():
+    problem = with_all_kinds("triangle")
+    transfer = apost.remesh(problem, cellwise(problem.mesh, lambda x: 0.1 + x[0] * x[1]))[1]
+    assert_conditions_are_in_place(transfer(problem))
+    other = apost.Problem(
+        problem.mesh, dirichlet=0.0, barriers={lambda x: np.isclose(x[1], 0.5): 1}
+    )
+    with pytest.raises(ValueError, match="another problem"):
+        transfer(other)
