@@ -28,6 +28,11 @@ class Basis(NamedTuple):
         """The number of functions."""
         return self.columns.shape[1]
 
+    @property
+    def one(self) -> Array:
+        """The coefficients of the constant one, in a basis of all the nodal element's functions."""
+        return np.linalg.solve(self.columns, np.ones(self.size))
+
     def degree(self, operator: Operator) -> int:
         """The degree of the P or Q that holds the functions' images under this operator."""
         lower = operator in ("div", "normal") or (operator == "grad" and self.cell.is_simplex)

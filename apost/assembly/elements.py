@@ -15,35 +15,50 @@ from apost.assembly.bases import flux_basis
 from apost.assembly.memo import memoised
 from apost.mesh.functions import element
 from apost.mesh.reference import ReferenceCell
-from apost.parallel import Array
+from apost.mesh.topology import numbering
+from apost.parallel import Array, anywhere
 from apost.problem import Data
+
+
+def flux_jumps(data: Data) -> bool:
+    """Whether sigma . n may jump, across interior Dirichlet or Robin facets. Collective."""
+    return anywhere(data.comm, (data.is_dirichlet | data.is_robin) & ~data.topology.boundary)
+
+
+def potential_jumps(data: Data) -> bool:
+    """Whether u may jump, across barriers or seals. Collective."""
+    topology, dim = data.topology, data.cell.dim - 1
+    facets = numbering(data.comm, data.mesh.topology.index_map(dim), topology.local_entities(dim))
+    return anywhere(data.comm, data.is_barrier | (topology.boundary & (facets.combine(1) > 1)))
 
 
 @cache
 def enriched_raviart_thomas(
-    cell: ReferenceCell, degree: int, enrich: int
+    cell: ReferenceCell, degree: int, enrich: int, broken: bool = False
 ) -> ufl.AbstractFiniteElement:
     """The fields of Raviart-Thomas(degree + enrich) whose normal traces have only `degree`."""
     if not enrich:
-        return element("RT", cell.name, degree)
+        return _broken_raviart_thomas(cell, degree) if broken else element("RT", cell.name, degree)
     low, rich = (element("RT", cell.name, k).basix_element for k in (degree, degree + enrich))
     lifts = flux_basis(cell, degree + enrich).lifts(degree)
     interior = rich.coefficient_matrix[rich.entity_dofs[-1][0]]
     span = np.vstack([lifts.T @ rich.coefficient_matrix, interior])
     points, functionals = low.x, low.M
     points[cell.dim], functionals[cell.dim] = rich.x[cell.dim], rich.M[cell.dim]
-    return _flux_element(cell, span, points, functionals, degree, degree + enrich + 1)
+    return _flux_element(cell, span, points, functionals, degree, degree + enrich + 1, broken)
 
 
 @cache
-def normal_traces(cell: ReferenceCell, degree: int) -> ufl.AbstractFiniteElement:
+def normal_traces(
+    cell: ReferenceCell, degree: int, broken: bool = False
+) -> ufl.AbstractFiniteElement:
     """Raviart-Thomas without its interior dofs: a field stands for its normal traces alone."""
     full = element("RT", cell.name, degree).basix_element
     span = full.coefficient_matrix[np.ravel(full.entity_dofs[-2])]
     points, functionals = full.x, full.M
     points[cell.dim] = [np.zeros((0, cell.dim))]
     functionals[cell.dim] = [np.zeros((0, cell.dim, 0, 1))]
-    return _flux_element(cell, span, points, functionals, -1, degree + 1)
+    return _flux_element(cell, span, points, functionals, -1, degree + 1, broken)
 
 
 def _flux_element(
@@ -53,10 +68,12 @@ def _flux_element(
     functionals: list[list[Array]],
     subdegree: int,
     superdegree: int,
+    broken: bool,
 ) -> ufl.AbstractFiniteElement:
+    sobolev = basix.SobolevSpace.L2 if broken else basix.SobolevSpace.HDiv
     found = basix.create_custom_element(
         cell.type, (cell.dim,), span, points[: cell.dim + 1], functionals[: cell.dim + 1], 0,
-        basix.MapType.contravariantPiola, basix.SobolevSpace.HDiv, False, subdegree, superdegree,
+        basix.MapType.contravariantPiola, sobolev, broken, subdegree, superdegree,
         basix.PolysetType.standard,
     )  # fmt: skip
     return _CustomFlux(found)

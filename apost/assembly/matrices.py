@@ -48,7 +48,7 @@ class Metric:
         points = data.cell.centre[None] if uniform else self.rule.points
         self._evaluate = compile_at(data.mesh, metric, points)
 
-    def __call__(self, cells: slice) -> Array:
+    def __call__(self, cells: slice | Array) -> Array:
         """The metric, of shape (cells, points or 1, ...). Not collective."""
         values = self._evaluate(self._data.cells[cells])
         if not self.symmetric:
@@ -82,11 +82,15 @@ class CellMatrices:
     Attributes:
         reactive: After iterating, the cells in which a term in u v, over the cell or its sides, has
             a coefficient other than zero.
+        on_constants: The matrices times the potential one, without the round-off of the terms in
+            its gradient: shape (cells, size), filled while iterating. None if no term has u itself.
     """
 
     def __init__(self, data: Data, terms: Sequence[Term], bases: dict[int, Basis]) -> None:
         self._data, self.size = data, sum(basis.size for basis in bases.values())
         self.reactive = np.zeros(data.num_cells, bool)
+        if jump := next((term for term in terms if term.is_jump), None):
+            raise jump.refusal("this method takes no such jump there")
         ends = np.cumsum([basis.size for basis in bases.values()])
         rows = {p: slice(end - bases[p].size, end) for p, end in zip(bases, ends, strict=True)}
         self._blocks = [
@@ -97,19 +101,31 @@ class CellMatrices:
             )
             for term in terms
         ]
+        self._ones = [
+            bases[trial.part].one if trial.is_potential else None
+            for trial in (term.operands[1] for term in terms)
+        ]
+        has_u = any(one is not None for one in self._ones)
+        self.on_constants = np.zeros((data.num_cells, self.size)) if has_u else None
 
     def __iter__(self) -> Iterator[tuple[slice, Array]]:
         for cells in chunks(self._data.num_cells, self.size**2):
-            yield cells, self._matrices(cells)
+            yield cells, self(cells)
         for *_, term in self._blocks:
             if isinstance(term, _OverCells):
                 term.metric.check()
 
-    def _matrices(self, cells: slice) -> Array:
+    def __call__(self, cells: slice) -> Array:
+        """The matrices of a chunk of cells. Not collective."""
         blocks = [term(cells) for *_, term in self._blocks]
         for block, (_, is_reaction, _) in zip(blocks, self._blocks, strict=True):
             if is_reaction:
                 self.reactive[cells] |= block.any(axis=(1, 2))
+        if self.on_constants is not None:
+            self.on_constants[cells] = 0
+            for block, one, ((rows, _), *_) in zip(blocks, self._ones, self._blocks, strict=True):
+                if one is not None:
+                    self.on_constants[cells, rows] += block @ one
         shape = cells.stop - cells.start, self.size, self.size
         if blocks and all(block.shape == shape for block in blocks):
             return reduce(np.add, blocks)

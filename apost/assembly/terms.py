@@ -2,7 +2,8 @@
 
 A term of a bilinear form is the integral of (D v) . C (E u), where D and E are the value, the
 gradient, the divergence or the normal trace. Putting unit vectors in the place of D v and E u
-leaves the entries of C. A term of a linear form is the integral of (D v) . c.
+leaves the entries of C. A term of a linear form is the integral of (D v) . c. On interior facets a
+term is a product of two jumps, or else the same integrand on each side.
 """
 
 from __future__ import annotations
@@ -17,11 +18,12 @@ import ufl
 import ufl.classes as nodes
 from dolfinx.mesh import MeshTags
 from ufl.core.expr import Expr
-from ufl.corealg.traversal import unique_post_traversal
+from ufl.corealg.map_dag import map_expr_dag
+from ufl.corealg.traversal import traverse_unique_terminals, unique_post_traversal
 
 from apost.assembly.bases import Operator
 from apost.assembly.measures import LEAST_DEGREE
-from apost.parallel import Array
+from apost.parallel import Array, anywhere
 from apost.problem import Data
 
 
@@ -32,11 +34,14 @@ class Operand(NamedTuple):
         part: Which unknown, by its place in the `ufl.MixedFunctionSpace`.
         is_flux: Whether that is a vector field in H(div), rather than a potential.
         operator: "value"; "grad" of a potential; "div" or "normal" (its trace) of a flux.
+        jump: Whether it is `ufl.jump` of that: the difference of a potential's two values on a
+            facet, or the sum of a flux's two outflows.
     """
 
     part: int
     is_flux: bool
     operator: Operator
+    jump: bool = False
 
     @property
     def is_vector(self) -> bool:
@@ -72,6 +77,11 @@ class Term(NamedTuple):
         entry = self.coefficient.flat[0]
         plain = self.coefficient.size == 1 and self.quadrature is None
         return float(entry) if plain and isinstance(entry, nodes.ScalarValue) else None
+
+    @property
+    def is_jump(self) -> bool:
+        """Whether it is a product of two jumps, which couples the cells of a facet."""
+        return self.operands[0].jump
 
     @property
     def side_list(self) -> tuple[Array, ...]:
@@ -133,12 +143,8 @@ def terms_of(data: Data, form: ufl.Form) -> list[Term]:
     """The terms of each integral in turn. Collective."""
     terms = []
     for integral in form.integrals():
-        if integral.integral_type() not in ("cell", "exterior_facet"):
-            raise refusal(
-                integral,
-                "this method is assembled cell by cell, from dx and ds alone. Integrate over "
-                "interior facets from each side, with Measures.cell_boundaries",
-            )
+        if integral.integral_type() not in _MEASURES:
+            raise refusal(integral, "only the measures dx, ds and dS are available")
         on_cells = integral.integral_type() == "cell"
         domain, rule = domain_of(data, integral), _prescribed_rule(integral)
         for operands, coefficient in _coefficients(integral, data.cell.dim).items():
@@ -146,8 +152,39 @@ def terms_of(data: Data, form: ufl.Form) -> list[Term]:
                 inside = ufl.gt(data.spaces.cellwise(domain, "inside"), 0.5)
                 for index, entry in np.ndenumerate(coefficient):
                     coefficient[index] = ufl.conditional(inside, entry, 0.0)
-            terms.append(Term(operands, coefficient, None if on_cells else domain, rule, integral))
+            term = Term(operands, coefficient, None if on_cells else domain, rule, integral)
+            terms.append(
+                _by_side(data, term) if integral.integral_type() == "interior_facet" else term
+            )
     return terms
+
+
+def _by_side(data: Data, term: Term) -> Term:
+    """A term over interior facets, with a coefficient that each side can evaluate on its own."""
+    operands, known = term.operands, [p.value for p in (*data.robin, *data.barriers)]
+    known += [part.alpha for part in data.robin]
+    if len(operands) == 1 and operands[0].is_flux:  # a load on the sum of outflows loads each
+        operands = (operands[0]._replace(jump=False),)
+    if any(op.jump for op in operands) and operands != (operands[0],) * 2:
+        raise term.refusal("a jump may only multiply the jump of its own test function")
+    if anywhere(data.comm, term.sides & (data.topology.coarse | data.topology.fine)):
+        raise term.refusal("dS does not hold hanging facets; use Measures.cell_boundaries")
+
+    def unrestricted(node: Expr, *parts: Expr) -> Expr:
+        if not isinstance(node, nodes.Restricted):
+            return node if parts == node.ufl_operands else node._ufl_expr_reconstruct_(*parts)
+        terminals = traverse_unique_terminals(parts[0])
+        if parts[0] not in known and not all(isinstance(t, _SINGLE_VALUED) for t in terminals):
+            raise term.refusal(f"{parts[0]} may differ between the two sides of a facet")
+        return parts[0]
+
+    coefficient = np.empty_like(term.coefficient)
+    for index, entry in np.ndenumerate(term.coefficient):
+        coefficient[index] = map_expr_dag(unrestricted, entry, compress=False)
+    return term._replace(operands=operands, coefficient=coefficient)
+
+
+_SINGLE_VALUED = nodes.ConstantValue, nodes.Constant, nodes.SpatialCoordinate, nodes.MultiIndex
 
 
 def merged(terms: Sequence[Term]) -> list[Term]:
@@ -155,7 +192,8 @@ def merged(terms: Sequence[Term]) -> list[Term]:
     sums: dict[tuple, Term] = {}
     for term in terms:
         integral = term.integral
-        domain = term.sides is None or (integral.subdomain_id(), id(integral.subdomain_data()))
+        tags = integral.integral_type(), integral.subdomain_id(), id(integral.subdomain_data())
+        domain = term.sides is None or tags
         key = term.operands, term.quadrature, domain
         if key in sums:
             term = term._replace(coefficient=sums[key].coefficient + term.coefficient)
@@ -230,14 +268,22 @@ def _coefficients(integral: ufl.Integral, dim: int) -> dict[tuple[Operand, ...],
 def _expand(expression: Expr, integral: ufl.Integral, dim: int) -> _Expansion:
     """Multiply out the parts that hold arguments. All other parts are left as they are."""
     found: dict[Expr, _Expansion] = {}
+    one_sided: set[Expr] = set()
     for node in unique_post_traversal(expression):
         operands = node.ufl_operands
         if not (isinstance(node, ufl.Argument) or any(o in found for o in operands)):
             continue
         factors = [found.get(operand, {(): operand}) for operand in operands]
-        if operator := _operator_on_argument(node):
+        if isinstance(node, nodes.Restricted) or one_sided.intersection(operands):
+            one_sided.add(node)
+        if node in one_sided and (across := _across_facet(node, found, integral)):
+            expansion = across
+            one_sided.remove(node)
+        elif operator := _operator_on_argument(node):
             expansion = _unit_vectors(*operator, dim)
-        elif isinstance(node, nodes.Conj | nodes.Real | nodes.Variable | nodes.ExprList):
+        elif isinstance(node, nodes.Restricted) or isinstance(
+            node, nodes.Conj | nodes.Real | nodes.Variable | nodes.ExprList
+        ):
             expansion = factors[0]
         elif isinstance(node, _MULTILINEAR) or (
             isinstance(node, nodes.Division) and operands[1] not in found
@@ -254,7 +300,35 @@ def _expand(expression: Expr, integral: ufl.Integral, dim: int) -> _Expansion:
                 integral, "the only derivatives are grad of a potential and div of a flux"
             )
         found[node] = {k: v for k, v in expansion.items() if not isinstance(v, nodes.Zero)}
+    if expression in one_sided:
+        raise refusal(
+            integral,
+            "this method is assembled cell by cell. Over dS it takes avg(...) of a whole term, "
+            "jump(u) * jump(v) and jump(sigma, n) * jump(tau, n)",
+        )
     return found.get(expression, {})
+
+
+def _across_facet(node: Expr, found: dict[Expr, _Expansion], integral: ufl.Integral) -> _Expansion:
+    """The expansion of an argument's jump, or of a whole term summed over both sides; else none."""
+    if not isinstance(node, nodes.Sum):
+        return {}
+    arguments, n = ufl.algorithms.extract_arguments(node), ufl.FacetNormal(integral.ufl_domain())
+    w = arguments[0]
+    if node == (ufl.jump(w, n) if w.ufl_shape else ufl.jump(w)):
+        operator: Operator = "normal" if w.ufl_shape else "value"
+        return {
+            (
+                (w.number(), Operand(w.part() or 0, bool(w.ufl_shape), operator, True), 0),
+            ): ufl.as_ufl(1)
+        }
+    first, numbers = node.ufl_operands[0], {a.number() for a in arguments}
+    if isinstance(first, nodes.Restricted) and node == first.ufl_operands[0](
+        "+"
+    ) + first.ufl_operands[0]("-"):
+        whole = numbers == {a.number() for a in ufl.algorithms.extract_arguments(integral)}
+        return found[first] if whole else {}
+    return {}
 
 
 def _operator_on_argument(node: Expr) -> tuple[ufl.Argument, Operator] | None:

@@ -51,6 +51,11 @@ class Condensed(NamedTuple):
         """The interior unknowns z, given the kept ones."""
         return self.shift + apply(self.extension, kept)
 
+    def reduced(self, b: Array | None) -> Array | None:
+        """The `load` that another b would give, if the systems are symmetric."""
+        kept = self.matrix.shape[1]
+        return None if b is None else b[:, :kept] + np.vecmat(b[:, kept:], self.extension)
+
 
 def hybridize(H: Array, e: Array) -> tuple[Array, Array]:
     """Invert H (cells, n, n) under the constraint that fixes a cell's total outflow e . q.
@@ -73,24 +78,24 @@ class Structure(NamedTuple):
     Attributes:
         floating: Whether it fixes the potential only up to a constant.
         symmetric: Whether it is symmetric.
-        conservative: Whether it is symmetric and vanishes on constants in every cell. The outflow
-            of a cell is then known before the solve.
-        reactive: The cells that have a term in u v.
+        uptake: For a symmetric form, the condensed cell matrices times the potential one, free of
+            their round-off: what a unit potential loses to terms in u v. None if it has none.
     """
 
     floating: bool
     symmetric: bool = True
-    conservative: bool = True
-    reactive: Array | bool = False
+    uptake: Array | None = None
 
     @staticmethod
-    def of(data: Data, unsymmetric: Term | None, reactive: Array) -> Structure:
-        """That of a form with these `reactive` cells and this `unsymmetric` term. Collective."""
+    def of(
+        data: Data, unsymmetric: Term | None, reactive: Array, uptake: Array | None
+    ) -> Structure:
+        """That of a form with a term in u v in the `reactive` cells. Collective."""
         reacts, symmetric = anywhere(data.comm, reactive), unsymmetric is None
         floating = data.floating and not reacts
         if floating and unsymmetric is not None:
             raise unsymmetric.refusal("it is not symmetric, and no Dirichlet part or term fixes u")
-        return Structure(floating, symmetric, symmetric and not reacts, reactive)
+        return Structure(floating, symmetric, uptake if reacts and symmetric else None)
 
 
 def first_unsymmetric(terms: list[Term]) -> Term | None:

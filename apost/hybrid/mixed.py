@@ -1,113 +1,36 @@
-"""The cell problems of a mixed method, hybridised to q = r - S lambda.
+"""From a form in a flux and a potential to the system q = r - S lambda on facets.
 
-On each cell the flux is a sum of the three kinds of function in `FluxBasis`: lifts of its outward
-moments q, divergence-free bubbles, and lifts of the moments of its divergence. The multiplier
-lambda adds <lambda, tau . n> to the first equation.
+Darcy's law, with or without a reaction and resistances on facets, has cheap and accurate cell
+problems of its own. Those of any other form are inverted whole.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
+import ufl
 
 from apost.assembly.bases import flux_basis, orthonormal_basis
-from apost.assembly.cells import Quadrature, Rule, Table, apply, cost_of_cell, transform
+from apost.assembly.cells import Quadrature, apply
+from apost.assembly.facets import SideMatrices
 from apost.assembly.loads import load_vectors, normal_loads
 from apost.assembly.matrices import CellMatrices, Metric
-from apost.assembly.terms import Operand, Term
-from apost.hybrid.condensation import (
-    Condensed,
-    Structure,
-    compatible,
-    first_unsymmetric,
-    hybridize,
-)
-from apost.hybrid.traces import Conditions, FacetSystem, Traces, constant_mode
-from apost.mesh.quadrature import chunks
-from apost.parallel import Array
+from apost.assembly.measures import DataMeasures
+from apost.assembly.operators import mixed_lower_order
+from apost.assembly.terms import Operand, Term, terms_of
+from apost.hybrid.condensation import Structure, compatible, first_unsymmetric
+from apost.hybrid.darcy import DarcyCells, Mass, ReactiveCells, energy_mass
+from apost.hybrid.traces import Conditions, FacetSystem, Traces, constant_mode, solve_traces
+from apost.mesh.functions import element
+from apost.parallel import Array, anywhere
 from apost.problem import Data
 from apost.solvers.local import invert
+from apost.solvers.options import Options
+
+__all__ = ["DarcyCells", "energy_mass"]
 
 _FLUX, _POTENTIAL = 0, 1
 _SIGMA, _DIV = Operand(_FLUX, True, "value"), Operand(_FLUX, True, "div")
-_U = Operand(_POTENTIAL, False, "value")
-
-
-class DarcyCells:
-    """On each cell, the flux that minimises (G sigma, sigma) / 2 - load(sigma), given its outward
-    moments and its divergence. The potential is the multiplier of the latter constraint.
-
-    Args:
-        data: The problem's data.
-        trace_degree: The degree of the normal traces.
-        degree: The degree of the interior, and of the divergence.
-        source: The moments of the divergence.
-        load: Its values on the Raviart-Thomas basis, of shape (cells, functions); zero by default.
-        mass: A rule, and a function from cells to the packed metric G. By default G is K^-1.
-    """
-
-    def __init__(
-        self,
-        data: Data,
-        trace_degree: int,
-        degree: int,
-        source: Array,
-        load: Array | None = None,
-        mass: tuple[Rule, Callable[[slice], Array]] | None = None,
-    ) -> None:
-        self._data, self._source, self._load = data, source, load
-        self._basis = basis = flux_basis(data.cell, degree)
-        rule, self._mass = mass or energy_mass(Quadrature(data, degree + 1))
-        self._chunks = list(chunks(data.num_cells, cost_of_cell(data, degree + 1)))
-        lifts, values = basis.lifts(trace_degree), basis.tabulate(rule.points)
-        unknown = np.hstack([lifts, basis.bubbles])
-        table = Table(rule, values @ unknown)
-        self._all, self._sources = Table(rule, values), Table(rule, values @ basis.source_lifts)
-        self._cells = Condensed.empty(data.num_cells, lifts.shape[1], table.size)
-        for cells in self._chunks:
-            G, known_flux = self._mass(cells), self._sources(source[cells, 1:])
-            b = -table.test(transform(G, known_flux))
-            self._cells.put(cells, table.gram(G), b if load is None else b + load[cells] @ unknown)
-
-    def hybridize(self) -> tuple[Array, Array]:
-        """S and r, which take the place in memory of the condensed systems H q = b.
-
-        With F the cell's source and e . q its outflow, the flux and the mean potential u_0 solve
-        H q - u_0 e = b - lambda and e . q = F.
-        """
-        H, b, F = self._cells.matrix, self._cells.load, self._source[:, :1]
-        facets = len(self._data.cell.facets)
-        e = constant_mode(facets, H.shape[1] // facets)
-        self._w, self._mean_without_lambda = np.empty_like(b), np.empty(len(b))
-        for cells in chunks(len(H), 4 * len(e) ** 2):
-            S, w = hybridize(H[cells], e)
-            r = apply(S, b[cells]) + F[cells] * w
-            residual = F[cells] * apply(H[cells], w) - b[cells]
-            self._w[cells], self._mean_without_lambda[cells] = w, np.vecdot(w, residual)
-            H[cells], b[cells] = S, r
-        return H, b
-
-    def flux(self, q: Array) -> Array:
-        """The Raviart-Thomas coefficients of the flux with these outward moments."""
-        return self._basis.join(q, self._source, self._cells.interior(q))
-
-    def fields(self, traces: Traces) -> tuple[Array, Array]:
-        """The `flux`, and the potential in orthonormal polynomials; after `hybridize`."""
-        flux, potential = self.flux(traces.flux), np.empty_like(self._source)
-        potential[:, 0] = self._mean_without_lambda + np.vecdot(self._w, traces.potential)
-        if self._sources.size:  # testing with a source lift picks one moment of the potential
-            for cells in self._chunks:
-                weighted = transform(self._mass(cells), self._all(flux[cells]))
-                potential[cells, 1:] = self._sources.test(weighted)
-            if self._load is not None:
-                potential[:, 1:] -= self._load @ self._basis.source_lifts
-        return flux, potential
-
-
-def energy_mass(rule: Quadrature) -> tuple[Rule, Callable[[slice], Array]]:
-    """The `mass` of `DarcyCells` for the inner product (K^-1 sigma, tau), with this rule."""
-    return rule, lambda cells: rule.chunk(cells).mass
+_NORMAL, _U = Operand(_FLUX, True, "normal"), Operand(_POTENTIAL, False, "value")
 
 
 class GeneralCells:
@@ -171,25 +94,134 @@ def condense_mixed(
     flux_load = load_vectors(data, on_flux, all_fluxes) if on_flux else None
     potential_load = load_vectors(data, on_potential, orthonormal_basis(data.cell, degree))
 
-    cells: DarcyCells | GeneralCells
-    if mass_term := _darcy_mass(a):
-        structure, source = Structure(data.floating), -potential_load
-        if structure.floating:
-            source[:, 0] = compatible(data, source[:, 0], neumann[..., 0])
+    conditions = Conditions(-potential_load, dirichlet, neumann)
+
+    lower_order = [term for term in a if _is_lower_order(term)]
+    if mass_term := _darcy_mass([term for term in a if not _is_lower_order(term)]):
         metric = Metric(data, mass_term, degree + 1)
-        cells = DarcyCells(data, trace_degree, degree, source, flux_load, (metric.rule, metric))
+        mass = metric.rule, metric
+        found = _condense_darcy(
+            data, trace_degree, degree, conditions, flux_load, mass, lower_order, balance=True
+        )
         metric.check()
-        S, r = cells.hybridize()
-    else:
-        if flux_load is None:
-            flux_load = np.zeros((data.num_cells, all_fluxes.size))
-        cells = GeneralCells(data, trace_degree, degree, a, [flux_load, potential_load])
-        structure = Structure.of(data, unsymmetric_term(a), cells.reactive)
-        S, r = cells.hybridize()
-        source = (r @ constant_mode(*neumann.shape[1:]))[:, None]
-        if structure.floating:
-            source[:, 0] = compatible(data, source[:, 0], neumann[..., 0])
-    return cells, FacetSystem(trace_degree, S, r, Conditions(source, dirichlet, neumann), structure)
+        return found
+
+    if flux_load is None:
+        flux_load = np.zeros((data.num_cells, all_fluxes.size))
+    leak, a = _leak(data, a, trace_degree)
+    cells = GeneralCells(data, trace_degree, degree, a, [flux_load, potential_load])
+    (S, r), one = cells.hybridize(), constant_mode(*neumann.shape[1:])
+    uptake = S @ one * cells.reactive[:, None]
+    structure = Structure.of(data, unsymmetric_term(a), cells.reactive, uptake)
+    source = compatible(data, r @ one, neumann[..., 0]) if structure.floating else r @ one
+    conditions = conditions._replace(source=source[:, None])
+    return cells, FacetSystem(trace_degree, S, r, conditions, structure, leak)
+
+
+def solve_mixed(
+    data: Data,
+    degree: int,
+    conditions: Conditions,
+    flux_load: Array | None = None,
+    options: Options | None = None,
+    rule: Quadrature | None = None,
+) -> tuple[Array, Array]:
+    """Solve with the problem's own mixed operator, and other loads. Collective.
+
+    With m the terms of `mixed_lower_order` in the flux, t and p satisfy
+    (K^-1 t, tau) + m(t, tau) - (p, div tau) = flux_load(tau) - <u_D or u_R, tau . n>.
+
+    Args:
+        data: The problem's data.
+        degree: The degree of t and p.
+        conditions: The moments of div t + c p, of u_D and u_R, and of t . n on the Neumann part.
+        flux_load: Its values on the Raviart-Thomas basis, of shape (cells, functions).
+        options: PETSc options for the system on facets.
+        rule: The rule for (K^-1 t, tau).
+
+    Returns:
+        The Raviart-Thomas coefficients of t, and those of p in orthonormal polynomials.
+    """
+    spaces = (
+        ufl.FunctionSpace(data.mesh.ufl_domain(), element(f, data.cell.name, 0))
+        for f in ("RT", "DG")
+    )
+    W = ufl.MixedFunctionSpace(*spaces)
+    form = mixed_lower_order(DataMeasures(data), *ufl.TrialFunctions(W), *ufl.TestFunctions(W))
+    mass = energy_mass(rule or Quadrature(data, degree + 1))
+    cells, system = _condense_darcy(
+        data, degree, degree, conditions, flux_load, mass, terms_of(data, form)
+    )
+    return cells.fields(solve_traces(data, system, options))
+
+
+def _condense_darcy(
+    data: Data,
+    trace_degree: int,
+    degree: int,
+    conditions: Conditions,
+    load: Array | None,
+    mass: Mass,
+    lower_order: list[Term],
+    *,
+    balance: bool = False,
+) -> tuple[DarcyCells, FacetSystem]:
+    """Hybridise Darcy's law and its terms of lower order; `balance` a floating source first."""
+    leak, terms = _leak(data, lower_order, trace_degree)
+    on_sides = [term for term in terms if term.operands[0].is_flux]
+    resistance = SideMatrices.of(data, on_sides, trace_degree) if on_sides else None
+    reactive, C = _reaction(data, [t for t in terms if not t.operands[0].is_flux], degree)
+    source = conditions.source
+    arguments = data, trace_degree, degree, source, load, mass, resistance
+    if anywhere(data.comm, len(reactive)):
+        reacting = ReactiveCells(*arguments, reactive, C)
+        S, r = reacting.hybridize()
+        structure = Structure(False, uptake=reacting.uptake)
+        return reacting, FacetSystem(trace_degree, S, r, conditions, structure, leak)
+    if balance and data.floating:
+        source[:, 0] = compatible(data, source[:, 0], conditions.neumann[..., 0])
+    cells, structure = DarcyCells(*arguments), Structure(data.floating)
+    return cells, FacetSystem(trace_degree, *cells.hybridize(), conditions, structure, leak)
+
+
+def _is_lower_order(term: Term) -> bool:
+    """Whether it is a term in u v, or in two normal traces."""
+    return term.operands == (_U, _U) or all(op.operator == "normal" for op in term.operands)
+
+
+def _reaction(data: Data, terms: list[Term], degree: int) -> tuple[Array, Array]:
+    """The cells in which these terms, which are -(c u, v), do not vanish; and (c u, v) there."""
+    if not terms:
+        return np.zeros(0, int), np.zeros((0, 0, 0))
+    matrices = CellMatrices(data, terms, {_POTENTIAL: orthonormal_basis(data.cell, degree)})
+    C = np.concatenate([-A[matrices.reactive[cells]] for cells, A in matrices])
+    return np.flatnonzero(matrices.reactive), C
+
+
+def _leak(data: Data, terms: list[Term], degree: int) -> tuple[SideMatrices | None, list[Term]]:
+    """The `FacetSystem.leak`, and the terms that are left for the cells. Collective.
+
+    With M the matrix of the terms in a Robin facet's total outflow Q, lambda = lambda_R + M Q. So
+    Q = M^-1 (lambda - lambda_R), of which each side of an interior facet takes half.
+    """
+    boundary, in_outflow, rest = data.topology.boundary, [], []
+    for term in terms:
+        if term.sides is None or any(op.operator != "normal" for op in term.operands):
+            rest.append(term)
+        elif term.is_jump:  # off the Robin and Dirichlet parts, the jump is zero
+            if anywhere(data.comm, term.sides & data.is_dirichlet):
+                raise term.refusal("it joins the two sides of a Dirichlet part")
+            in_outflow.append(term._replace(sides=term.sides & data.is_robin))
+        else:
+            in_outflow.append(term._replace(sides=term.sides & data.is_robin & boundary))
+            if anywhere(data.comm, others := term.sides & ~(data.is_robin & boundary)):
+                rest.append(term._replace(sides=others))
+    if not data.robin:
+        return None, rest
+    sides, M = SideMatrices.of(data, in_outflow, degree)
+    if anywhere(data.comm, sides != data.is_robin):
+        raise ValueError("The form lacks a term in sigma . n and tau . n on a Robin part.")
+    return SideMatrices(sides, invert(M)).scaled(np.where(boundary, 1, 0.5)), rest
 
 
 def _darcy_mass(terms: list[Term]) -> Term | None:

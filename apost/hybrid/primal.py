@@ -9,8 +9,9 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import null_space
 
-from apost.assembly.bases import flux_basis, orthonormal_basis, potential_basis
+from apost.assembly.bases import orthonormal_basis, potential_basis
 from apost.assembly.cells import apply
+from apost.assembly.facets import SideMatrices
 from apost.assembly.loads import load_vectors, normal_loads
 from apost.assembly.matrices import CellMatrices
 from apost.assembly.terms import Operand, Term
@@ -33,6 +34,7 @@ class BrokenCells:
         degree: The degree of the potential.
         dirichlet: The moments of u on Dirichlet sides, of shape (cells, facets, moments).
         neumann: The moments of the multiplier on Neumann sides, of the same shape.
+        D: Matrices on sides, with which the cells share lambda = B u + D q. On a barrier D is -R / 2.
 
     Attributes:
         system: The system on the facets.
@@ -46,6 +48,7 @@ class BrokenCells:
         degree: int,
         dirichlet: Array,
         neumann: Array,
+        D: SideMatrices | None = None,
     ) -> None:
         basis, trace_degree = potential_basis(data.cell, degree), _degree_of(data, dirichlet)
         B = np.concatenate(basis.moments(trace_degree))
@@ -60,16 +63,27 @@ class BrokenCells:
         self._cells = Condensed.empty(data.num_cells, len(B), matrices.size)
         for cells, A in matrices:
             self._cells.put(cells, A, source[cells] @ self._modes, symmetric=unsymmetric is None)
-        structure = Structure.of(data, unsymmetric, matrices.reactive)
+        structure = Structure.of(
+            data, unsymmetric, matrices.reactive, self._cells.reduced(matrices.on_constants)
+        )
         if structure.floating:
             source[:, 0] = compatible(data, source[:, 0], neumann[..., 0])
         conditions = Conditions(source, dirichlet, neumann)
-        self.system = FacetSystem(
-            trace_degree, self._cells.matrix, self._cells.load, conditions, structure
-        )
+        S, r, self._D = self._cells.matrix, self._cells.load, D
+        if D is not None:  # q = r - S (lambda - D q)
+            own = np.flatnonzero(D.sides.any(axis=1))
+            dense = D.add_to(np.zeros_like(S[own]), own)
+            inverse = invert(np.eye(S.shape[1]) - S[own] @ dense, symmetric=False)
+            S[own], r[own] = inverse @ S[own], apply(inverse, r[own])
+            if structure.symmetric:
+                S[own] = (S[own] + S[own].mT) / 2
+            if structure.uptake is not None:
+                structure.uptake[own] = apply(inverse, structure.uptake[own])
+        self.system = FacetSystem(trace_degree, S, r, conditions, structure)
 
-    def potential(self, moments: Array) -> Array:
-        """The potential with these facet moments, in orthonormal polynomials."""
+    def potential(self, traces: Traces) -> Array:
+        """The potential with these traces, in orthonormal polynomials."""
+        moments = traces.potential - (0 if self._D is None else self._D(traces.flux))
         return np.hstack([moments, self._cells.interior(moments)]) @ self._modes.T
 
 
@@ -78,39 +92,39 @@ def _degree_of(data: Data, moments: Array) -> int:
     return next(k for k in range(size) if data.cell.facet.dimension(k) == size)
 
 
-class PrimalHybridCells:
-    """Condenses a form in (u, multiplier), with multiplier . n = g_N on the Neumann part.
+def condense_primal_hybrid(
+    data: Data, a: list[Term], L: list[Term], trace_degree: int, degree: int
+) -> BrokenCells:
+    """Condense a form in (u, multiplier), with multiplier . n = g_N on the Neumann part.
 
     The unknowns must be tied by a number times <multiplier . n, v> + <u, mu . n> over the
-    boundaries of all cells. Terms in the multiplier alone give each cell a matrix D, and what the
-    cells share is then lambda = B u + D q. Collective.
-
-    Attributes:
-        system: The system on the facets.
+    boundaries of all cells. Terms in the multiplier alone give the matrices D. Collective.
     """
+    a, L = _normalised(data, a, L)
+    a_u, L_u = ([t for t in terms if not t.operands[0].is_flux] for terms in (a, L))
+    a_mu, L_mu = ([t for t in terms if t.operands[0].is_flux] for terms in (a, L))
+    given, neumann = normal_loads(data, L_mu, trace_degree), data.neumann_moments(trace_degree)
+    D = SideMatrices.of(data, a_mu, trace_degree) if a_mu else None
+    return BrokenCells(data, a_u, L_u, degree, given, neumann, D)
 
-    def __init__(
-        self, data: Data, a: list[Term], L: list[Term], trace_degree: int, degree: int
-    ) -> None:
-        a, L = _normalised(data, a, L)
-        a_u, L_u = ([t for t in terms if not t.operands[0].is_flux] for terms in (a, L))
-        a_mu, L_mu = ([t for t in terms if t.operands[0].is_flux] for terms in (a, L))
-        given = normal_loads(data, L_mu, trace_degree)
-        self._cells = BrokenCells(data, a_u, L_u, degree, given, data.neumann_moments(trace_degree))
-        self.system, self._D = self._cells.system, None
-        if a_mu:
-            basis = flux_basis(data.cell, trace_degree)
-            lifts = {_MULTIPLIER: basis.combined(basis.lifts(trace_degree))}
-            self._D = np.concatenate([D for _, D in CellMatrices(data, a_mu, lifts)])
-            # q = r - S (lambda - D q)
-            S, r = self.system.S, self.system.r
-            inverse = invert(np.eye(S.shape[1]) - S @ self._D, symmetric=False)
-            self.system = self.system._replace(S=inverse @ S, r=apply(inverse, r))
 
-    def potential(self, traces: Traces) -> Array:
-        """The potential, in orthonormal polynomials."""
-        drop = 0 if self._D is None else apply(self._D, traces.flux)
-        return self._cells.potential(traces.potential - drop)
+def condense_facet_means(data: Data, a: list[Term], L: list[Term]) -> BrokenCells:
+    """Condense a form in a linear potential whose means on facets are continuous. Collective.
+
+    They may jump across barriers. A term W [u] [v] there, taken at the facets' midpoints, lets the
+    flux W [u] through.
+    """
+    jumps, D = [term for term in a if term.is_jump], None
+    for term in jumps:
+        if term.quadrature != ("default", 1) or anywhere(data.comm, term.sides & ~data.is_barrier):
+            raise term.refusal("a jump is taken only on barriers, and with dS(degree=1)")
+    if data.barriers:
+        sides, W = SideMatrices.of(data, jumps, 0)
+        if anywhere(data.comm, sides != data.is_barrier):
+            raise ValueError("The form lacks a term in the jumps of u and v on a barrier.")
+        D = SideMatrices(sides, -0.5 / W)
+    means, on_cells = data.dirichlet_moments(0), [term for term in a if not term.is_jump]
+    return BrokenCells(data, on_cells, L, 1, means, np.zeros_like(means), D)
 
 
 def _normalised(data: Data, a: list[Term], L: list[Term]) -> tuple[list[Term], list[Term]]:

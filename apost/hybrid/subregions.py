@@ -43,7 +43,7 @@ class SubregionSolver:
         slots = self._space.numbering
         self._region = slots.reduce(regions.indices[:, None], np.maximum) - regions.start
         self._floating = regions.reduce(data.is_dirichlet.any(axis=1)) == 0
-        matrices = pinned(system.S, regions, regions.gather(self._floating))
+        matrices = pinned(system.matrices, regions, regions.gather(self._floating))
         self._local = LocalSolver(self._space, matrices)
         self._whole = free_traces(data, degree)
         self._mode, self._reaction = self._floating_mode()
@@ -57,11 +57,11 @@ class SubregionSolver:
         """
         constant = np.zeros((len(self._region), self._space.block))
         constant[:, 0] = self._floating[self._region]
-        structure = self._system.structure
-        if structure.conservative:
+        uptake, leak = self._system.structure.uptake, self._system.leak
+        if uptake is None and leak is None:
             return constant, np.zeros(len(self._floating))
-        on_cells = apply(self._system.S, self._space.gather(constant))
-        A_one = self._space.scatter(on_cells * np.reshape(structure.reactive, (-1, 1)))
+        lost = 0 if leak is None else leak(self._space.gather(constant))
+        A_one = self._space.scatter(lost + (0 if uptake is None else uptake)) * constant[:, :1]
         mode = constant - self._local(A_one)
         return mode, self._dot(mode, A_one)
 
@@ -107,8 +107,8 @@ class SubregionSolver:
         floating = self._system.structure.floating
         matrix = skeleton.assemble(regular(data.comm, S, floating, 1 / F[:, 0, 0]))
         with Solver(matrix, data.cell.dim, options) as solver:
-            q, potential = balance(data, self._system, correction, solver)
-        q = conform(data, self._whole, q, self._system.conditions.neumann)
+            q, potential, lost = balance(data, self._system, correction, solver)
+        q = conform(data, self._whole, q, lost)
         return Traces(q, potential, skeleton.global_size)
 
     def _constraints(self, segments: Numbering, degree: int) -> tuple[Space, Array, csc_array]:

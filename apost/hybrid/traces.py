@@ -2,7 +2,8 @@
 
 Once its interior is eliminated, a cell's outward flux moments are q = r - S lambda, with lambda the
 moments of the potential on its facets. The fluxes of the sides of a facet must cancel, or match
-the Neumann data. Both q and lambda have shape (cells, facets * moments).
+the Neumann data, or on a Robin facet leak out. Both q and lambda have shape (cells, facets *
+moments).
 """
 
 from __future__ import annotations
@@ -14,6 +15,7 @@ import numpy as np
 
 from apost.assembly.cells import apply, flat
 from apost.assembly.dofmaps import Space
+from apost.assembly.facets import SideMatrices
 from apost.assembly.spaces import side_shares, trace_space
 from apost.hybrid.condensation import Structure
 from apost.hybrid.multigrid import FacetSolver
@@ -29,7 +31,10 @@ _ROUND_OFF = 1e-15
 
 
 class Conditions(NamedTuple):
-    """What a flux must satisfy: the moments of f (cells, moments), u_D and g_N (sides, moments)."""
+    """What a flux must satisfy: the moments of f (cells, moments), u_D and g_N (sides, moments).
+
+    On Robin sides, `dirichlet` holds those of u_R.
+    """
 
     source: Array
     dirichlet: Array
@@ -56,6 +61,8 @@ class FacetSystem(NamedTuple):
         S, r: Of the shapes (cells, n, n) and (cells, n), with n = facets * moments.
         conditions: On a side that is not Dirichlet, their `dirichlet` is added to lambda.
         structure: That of the form which was condensed.
+        leak: Matrices A on the Robin sides: the q of a facet's sides sum to that of
+            A (lambda - lambda_R), with lambda_R the `dirichlet` of the conditions.
     """
 
     degree: int
@@ -63,6 +70,12 @@ class FacetSystem(NamedTuple):
     r: Array
     conditions: Conditions
     structure: Structure
+    leak: SideMatrices | None = None
+
+    @property
+    def matrices(self) -> Array:
+        """The cell matrices of the global system, S + A."""
+        return self.S if self.leak is None else self.leak.add_to(self.S.copy())
 
 
 class Traces(NamedTuple):
@@ -89,14 +102,14 @@ def solve_traces(data: Data, system: FacetSystem, options: Options | None) -> Tr
     """Solve with one unknown polynomial per facet. Collective."""
     check_local_results(data.comm, system.r)
     space, structure = free_traces(data, system.degree), system.structure
-    S = regular(data.comm, system.S, structure.floating)
+    S = regular(data.comm, system.matrices, structure.floating)
     with FacetSolver(data, space, system.degree, S, options, structure.symmetric) as solver:
 
         def correction(excess: Array, enough: float) -> Array:
             return space.gather(solver(space.scatter(excess), enough))
 
-        q, potential = balance(data, system, correction, solver)
-    return Traces(conform(data, space, q, system.conditions.neumann), potential, space.global_size)
+        q, potential, lost = balance(data, system, correction, solver)
+    return Traces(conform(data, space, q, lost), potential, space.global_size)
 
 
 def balance(
@@ -104,8 +117,8 @@ def balance(
     system: FacetSystem,
     correction: Callable[[Array, float], Array],
     solver: Solver | FacetSolver,
-) -> tuple[Array, Array]:
-    """The moments q and lambda that solve the system. Collective.
+) -> tuple[Array, Array, Array]:
+    """The moments q and lambda that solve the system, and what each side loses. Collective.
 
     The fluxes are updated, never recomputed from the potentials. So a second pass conserves mass
     to the round-off of the flux, even where K u is many orders larger.
@@ -117,26 +130,32 @@ def balance(
             change in lambda that removes it.
         solver: The solver that `correction` uses.
     """
-    _, S, r, conditions, structure = system
+    _, S, r, conditions, (_, symmetric, uptake), leak = system
     one = constant_mode(*conditions.dirichlet.shape[1:])
-    potential, level = conditions.dirichlet.copy(), 0.0
-    if structure.conservative:  # S ignores a constant, which would only add its round-off
-        fixed = potential[data.is_dirichlet, 0]
-        level = total(data.comm, fixed) / max(total(data.comm, len(fixed)), 1)
-        potential[data.is_dirichlet, 0] -= level
-    potential, q = flat(potential), r.copy()
+    potential, level, net_source = conditions.dirichlet.copy(), 0.0, conditions.source[:, 0]
+    if symmetric:  # S would only add its round-off to what a constant does
+        given = data.is_dirichlet if leak is None else data.is_dirichlet | leak.sides
+        level = total(data.comm, potential[given, 0]) / max(total(data.comm, given), 1)
+        potential[given, 0] -= level
+    potential, q, lost = flat(potential), r.copy(), flat(conditions.neumann)
+    if uptake is not None:
+        q -= level * uptake
+        net_source = np.where(uptake.any(axis=1), q @ one, net_source)
     cells = potential.any(axis=1)
     q[cells] -= apply(S[cells], potential[cells])
     for again in (False, True):
         enough = _ROUND_OFF * total(data.comm, np.vdot(q, q)) ** 0.5 if again else 0.0
-        if structure.conservative:
-            q += np.outer(conditions.source[:, 0] - q @ one, one / one.sum())
-        step = correction(q - flat(conditions.neumann), enough)
+        if symmetric:
+            outflow = net_source if uptake is None else net_source - np.vecdot(uptake, potential)
+            q += np.outer(outflow - q @ one, one / one.sum())
+        step = correction(q - lost, enough)
         q -= apply(S, step)
         potential += step
+        if leak is not None:
+            lost = lost + leak(step)
         if not solver.refines:
             break
-    return q, potential + level * one
+    return q, potential + level * one, lost.reshape(conditions.neumann.shape)
 
 
 def conform(data: Data, space: Space, q: Array, neumann: Array) -> Array:

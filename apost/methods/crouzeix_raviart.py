@@ -5,21 +5,21 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import partial
 
-import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import dot, grad
 
 from apost.assembly.cells import flat
-from apost.assembly.elements import side_density
+from apost.assembly.elements import potential_jumps, side_density
 from apost.assembly.measures import Measures
+from apost.assembly.operators import barrier_jumps, gains, losses
 from apost.assembly.terms import read_forms
-from apost.hybrid.primal import BrokenCells
+from apost.hybrid.primal import condense_facet_means
 from apost.hybrid.traces import solve_traces
-from apost.methods.method import Method
+from apost.methods.method import Method, has_local_flux
 from apost.methods.solution import Solution
 from apost.parallel import anywhere
-from apost.problem import Problem
+from apost.problem import Data, Problem
 from apost.reconstruction.flux.local import local_flux
 from apost.solvers.options import Options
 
@@ -33,21 +33,28 @@ class CrouzeixRaviart(Method):
     """
 
     def space(self, problem: Problem) -> fem.FunctionSpace:
-        """Crouzeix-Raviart. On a Dirichlet facet u has the mean of u_D, and v the mean zero."""
+        """Crouzeix-Raviart. On a Dirichlet facet u has the mean of u_D, and v the mean zero.
+
+        With barriers it is DG, of which the means are continuous across all other facets.
+        """
         data = problem.data()
         if not data.cell.is_simplex:
             raise ValueError(
                 f"CrouzeixRaviart needs triangles or tetrahedra, not a {data.cell.name} mesh. "
                 "PrimalHybrid(degree=0, enrich=2) is its nearest relative there."
             )
-        return data.spaces("CR", 1)
+        return data.spaces(_family(data), 1)
 
     def forms(self, problem: Problem) -> tuple[ufl.Form, ufl.Form]:
-        """(K grad u, grad v) = (f, v) - <Pi_0 g_N, v>, with gradients taken cell by cell."""
+        """(K grad u, grad v) = (f, v) - <Pi_0 g_N, v>, with gradients taken cell by cell.
+
+        On a barrier the jump is that of the means, at the facet's midpoint.
+        """
         data, V, measures = problem.data(), self.space(problem), Measures(problem)
         u, v, dx = ufl.TrialFunction(V), ufl.TestFunction(V), measures.dx
         a = dot(problem.K * grad(u), grad(v)) * dx
-        L = problem.f * v * dx
+        a += losses(measures, u, v) + barrier_jumps(measures, u, v, degree=1)
+        L = problem.f * v * dx + gains(measures, v)
         if anywhere(data.comm, outflow := data.neumann_moments(0)):
             mean_g_N, ds = side_density(data, outflow), measures.on_sides(data.is_neumann)
             L += -mean_g_N * v * ds(degree=1)
@@ -57,16 +64,19 @@ class CrouzeixRaviart(Method):
         """Solve the `forms` for the means on facets. Their residual on each cell is its outflow."""
         data = problem.data()
         a, L = read_forms(data, self.forms(problem), CrouzeixRaviart.space(self, problem))
-        means = data.dirichlet_moments(0)
-        cells = BrokenCells(data, a, L, 1, means, np.zeros_like(means))
+        cells = condense_facet_means(data, a, L)
         traces = solve_traces(data, cells.system, petsc_options)
         q = traces.flux + flat(data.neumann_moments(0))  # L has taken g_N out of the residual
         return Solution(
             problem,
             self,
-            data.spaces.from_modes("CR", 1, cells.potential(traces.potential), "potential"),
-            partial(local_flux, data, 0, 0, q),
+            data.spaces.from_modes(_family(data), 1, cells.potential(traces), "potential"),
+            partial(local_flux, data, 0, 0, q) if has_local_flux(data) else None,
             traces.num_global_dofs,
             zero_mean=cells.system.structure.floating,
             improvable=True,
         )
+
+
+def _family(data: Data) -> str:
+    return "DG" if potential_jumps(data) else "CR"

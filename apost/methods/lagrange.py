@@ -8,7 +8,9 @@ import ufl
 from dolfinx import fem
 from ufl import dot, grad
 
+from apost.assembly.elements import potential_jumps
 from apost.assembly.measures import Measures
+from apost.assembly.operators import barrier_jumps, gains, losses
 from apost.assembly.terms import read_forms
 from apost.hybrid.conforming import solve_conforming
 from apost.hybrid.potentials import Potentials
@@ -33,15 +35,20 @@ class Lagrange(Method):
         check_integer("degree", self.degree, 1, MAX_DEGREE)
 
     def space(self, problem: Problem) -> fem.FunctionSpace:
-        """Continuous polynomials. On the Dirichlet part u interpolates u_D, and v is zero."""
-        return problem.data().spaces("Lagrange", self.degree)
+        """Continuous polynomials. On the Dirichlet part u interpolates u_D, and v is zero.
+
+        With barriers it is DG, of which the functions are continuous across all other facets.
+        """
+        data = problem.data()
+        return data.spaces("DG" if potential_jumps(data) else "Lagrange", self.degree)
 
     def forms(self, problem: Problem) -> tuple[ufl.Form, ufl.Form]:
-        """(K grad u, grad v) = (f, v) - <g_N, v>."""
+        """(K grad u, grad v) = (f, v) - <g_N, v>, and the terms of lower order."""
         V, measures = self.space(problem), Measures(problem)
         u, v, dx = ufl.TrialFunction(V), ufl.TestFunction(V), measures.dx
         a = dot(problem.K * grad(u), grad(v)) * dx
-        L = problem.f * v * dx
+        a += losses(measures, u, v) + barrier_jumps(measures, u, v)
+        L = problem.f * v * dx + gains(measures, v)
         for g_N, ds in measures.neumann:
             L += -g_N * v * ds
         return a, L
@@ -51,7 +58,7 @@ class Lagrange(Method):
         data = problem.data()
         a, L = read_forms(data, self.forms(problem), Lagrange.space(self, problem))
         data.moments(data.f, self.degree + 1)  # the flux needs these, and they hold the lower ones
-        potentials = Potentials(data, self.degree, separate=False)
+        potentials = Potentials(data, self.degree, separate=potential_jumps(data))
         values, structure = solve_conforming(potentials, a, L, petsc_options)
         return Solution(
             problem,

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import ufl
 
 from apost.methods.solution import Solution
-from apost.problem import Problem
+from apost.problem import Data, Problem
 from apost.solvers.options import Options
 
 #: The highest polynomial degree, enrichment included, that a method takes.
@@ -34,6 +34,11 @@ class Method(ABC):
     @abstractmethod
     def solve(self, problem: Problem, petsc_options: Options | None) -> Solution:
         """The solution of the `forms`. Users call it through `apost.solve`."""
+
+
+def has_local_flux(data: Data) -> bool:
+    """Whether a primal method's outflows give its flux cell by cell. If not, it is equilibrated."""
+    return not data.lower_order and data.gravity is None
 
 
 def solve(problem: Problem, method: Method, petsc_options: Options | None = None) -> Solution:

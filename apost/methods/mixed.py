@@ -7,10 +7,11 @@ from dataclasses import dataclass
 
 import ufl
 from dolfinx import fem
-from ufl import div, dot
+from ufl import avg, div, dot, jump
 
-from apost.assembly.elements import enriched_raviart_thomas, function_space
+from apost.assembly.elements import enriched_raviart_thomas, flux_jumps, function_space
 from apost.assembly.measures import Measures
+from apost.assembly.operators import mixed_lower_order
 from apost.assembly.terms import read_forms
 from apost.hybrid.mixed import condense_mixed
 from apost.hybrid.traces import Traces, solve_traces
@@ -35,21 +36,34 @@ class MixedForm(Method):
     def space(self, problem: Problem) -> ufl.MixedFunctionSpace:
         """The flux sigma, in enriched Raviart-Thomas, and the discontinuous potential u.
 
-        On the Neumann part sigma . n has the moments of g_N, and tau . n is zero.
+        On the Neumann part sigma . n has the moments of g_N, and tau . n is zero. Where it may jump,
+        across interior Dirichlet and Robin parts, the space is the broken one, and sigma . n is
+        continuous across the other facets.
         """
         data = problem.data()
-        fluxes = function_space(data, enriched_raviart_thomas(data.cell, self.degree, self.enrich))
+        element = enriched_raviart_thomas(data.cell, self.degree, self.enrich, flux_jumps(data))
+        fluxes = function_space(data, element)
         return ufl.MixedFunctionSpace(fluxes, data.spaces("DG", self.degree + self.enrich))
 
     def forms(self, problem: Problem) -> tuple[ufl.Form, ufl.Form]:
-        """(K^-1 sigma, tau) - (u, div tau) - (div sigma, v) = -<u_D, tau . n> - (f, v)."""
+        """(K^-1 sigma, tau) - (u, div tau) - (div sigma, v) = -<u_D, tau . n> - (f, v).
+
+        Gravity adds (g, tau) on the right, and a Robin part -<u_R, tau . n>.
+        """
         W, measures = self.space(problem), Measures(problem)
         (sigma, u), (tau, v) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
         n, dx = ufl.FacetNormal(problem.mesh), measures.dx
         a = (dot(inverse(problem.K) * sigma, tau) - u * div(tau) - div(sigma) * v) * dx
+        a += mixed_lower_order(measures, sigma, u, tau, v)
         L = -problem.f * v * dx
+        if (g := problem.data().gravity) is not None:
+            L += dot(g, tau) * dx
         for u_D, ds in measures.dirichlet:
             L += -u_D * dot(tau, n) * ds
+        for _, u_R, ds in measures.robin:
+            L += -u_R * dot(tau, n) * ds
+        for _, u_R, dS in measures.interior_robin:
+            L += -avg(u_R) * jump(tau, n) * dS
         return a, L
 
 

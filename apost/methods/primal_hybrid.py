@@ -8,16 +8,17 @@ from itertools import count
 
 import numpy as np
 import ufl
-from ufl import dot, grad
+from ufl import avg, dot, grad
 
 from apost.assembly.bases import flux_basis, potential_basis
-from apost.assembly.elements import function_space, normal_traces
+from apost.assembly.elements import flux_jumps, function_space, normal_traces
 from apost.assembly.measures import Measures
+from apost.assembly.operators import gains, losses
 from apost.assembly.terms import read_forms
-from apost.hybrid.primal import PrimalHybridCells
+from apost.hybrid.primal import condense_primal_hybrid
 from apost.hybrid.traces import solve_traces
 from apost.mesh.reference import ReferenceCell
-from apost.methods.method import MAX_DEGREE, Method
+from apost.methods.method import MAX_DEGREE, Method, has_local_flux
 from apost.methods.solution import Solution
 from apost.problem import Problem
 from apost.problem.problem import check_integer
@@ -47,7 +48,8 @@ class PrimalHybrid(Method):
     def space(self, problem: Problem) -> ufl.MixedFunctionSpace:
         """The discontinuous potential u, and a field lambda whose normal trace is the multiplier.
 
-        On the Neumann part lambda . n has the moments of g_N, and mu . n is zero.
+        On the Neumann part lambda . n has the moments of g_N, and mu . n is zero; on a Robin part
+        of the boundary both are zero. Across an interior Dirichlet part lambda . n may jump.
         """
         data, degree = problem.data(), self.degree + self.enrich
         if not _stable(data.cell, self.degree, degree):
@@ -56,20 +58,23 @@ class PrimalHybrid(Method):
                 f"{self} is unstable on a {data.cell.name}: the multipliers are not independent. "
                 f"The smallest enrichment that works is enrich={least}."
             )
-        multipliers = function_space(data, normal_traces(data.cell, self.degree))
+        multipliers = function_space(data, normal_traces(data.cell, self.degree, flux_jumps(data)))
         return ufl.MixedFunctionSpace(data.spaces("DG", degree), multipliers)
 
     def forms(self, problem: Problem) -> tuple[ufl.Form, ufl.Form]:
         """(K grad u, grad v) + <lambda . n, v> + <u, mu . n> = (f, v) + <u_D, mu . n>.
 
-        The two products on the left are taken over the boundary of each cell.
+        The two products on the left are taken over the boundary of each cell. A barrier adds
+        -<R lambda . n, mu . n>.
         """
         W, measures = self.space(problem), Measures(problem)
         (u, lam), (v, mu) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
         n, dx = ufl.FacetNormal(problem.mesh), measures.dx
-        a = dot(problem.K * grad(u), grad(v)) * dx
+        a = dot(problem.K * grad(u), grad(v)) * dx + losses(measures, u, v)
         a += (dot(lam, n) * v + u * dot(mu, n)) * measures.cell_boundaries
-        L = problem.f * v * dx
+        for R, dS in measures.barriers:
+            a += -avg(R * dot(lam, n) * dot(mu, n)) * dS
+        L = problem.f * v * dx + gains(measures, v)
         for u_D, ds in measures.dirichlet:
             L += u_D * dot(mu, n) * ds
         return a, L
@@ -78,13 +83,15 @@ class PrimalHybrid(Method):
         """Condense the `forms` to the moments of u on facets, and solve."""
         data, degree = problem.data(), self.degree + self.enrich
         a, L = read_forms(data, self.forms(problem), PrimalHybrid.space(self, problem))
-        cells = PrimalHybridCells(data, a, L, self.degree, degree)
+        cells = condense_primal_hybrid(data, a, L, self.degree, degree)
         traces = solve_traces(data, cells.system, petsc_options)
         solution = Solution(
             problem,
             self,
             data.spaces.from_modes("DG", degree, cells.potential(traces), "potential"),
-            partial(local_flux, data, self.degree, degree, traces.flux),
+            partial(local_flux, data, self.degree, degree, traces.flux)
+            if has_local_flux(data)
+            else None,
             traces.num_global_dofs,
             zero_mean=cells.system.structure.floating,
             improvable=True,
