@@ -9,27 +9,15 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
+from scipy.linalg import block_diag
 from ufl.core.expr import Expr
 
 from apost.assembly.bases import flux_basis
 from apost.assembly.memo import memoised
 from apost.mesh.functions import element
 from apost.mesh.reference import ReferenceCell
-from apost.mesh.topology import numbering
-from apost.parallel import Array, anywhere
+from apost.parallel import Array
 from apost.problem import Data
-
-
-def flux_jumps(data: Data) -> bool:
-    """Whether sigma . n may jump, across interior Dirichlet or Robin facets. Collective."""
-    return anywhere(data.comm, (data.is_dirichlet | data.is_robin) & ~data.topology.boundary)
-
-
-def potential_jumps(data: Data) -> bool:
-    """Whether u may jump, across barriers or seals. Collective."""
-    topology, dim = data.topology, data.cell.dim - 1
-    facets = numbering(data.comm, data.mesh.topology.index_map(dim), topology.local_entities(dim))
-    return anywhere(data.comm, data.is_barrier | (topology.boundary & (facets.combine(1) > 1)))
 
 
 @cache
@@ -38,7 +26,7 @@ def enriched_raviart_thomas(
 ) -> ufl.AbstractFiniteElement:
     """The fields of Raviart-Thomas(degree + enrich) whose normal traces have only `degree`."""
     if not enrich:
-        return _broken_raviart_thomas(cell, degree) if broken else element("RT", cell.name, degree)
+        return element("broken RT" if broken else "RT", cell.name, degree)
     low, rich = (element("RT", cell.name, k).basix_element for k in (degree, degree + enrich))
     lifts = flux_basis(cell, degree + enrich).lifts(degree)
     interior = rich.coefficient_matrix[rich.entity_dofs[-1][0]]
@@ -71,6 +59,12 @@ def _flux_element(
     broken: bool,
 ) -> ufl.AbstractFiniteElement:
     sobolev = basix.SobolevSpace.L2 if broken else basix.SobolevSpace.HDiv
+    if broken:  # the cell takes over the functionals of its facets
+        x, M = ([*given[cell.dim - 1], *given[cell.dim]] for given in (points, functionals))
+        joined = np.stack([block_diag(*(m[:, i, :, 0] for m in M)) for i in range(cell.dim)], 1)
+        points = [[p[:0] for p in own] for own in points[: cell.dim]] + [[np.vstack(x)]]
+        functionals = [[m[:0, :, :0] for m in own] for own in functionals[: cell.dim]]
+        functionals.append([joined[..., None]])
     found = basix.create_custom_element(
         cell.type, (cell.dim,), span, points[: cell.dim + 1], functionals[: cell.dim + 1], 0,
         basix.MapType.contravariantPiola, sobolev, broken, subdegree, superdegree,
@@ -99,8 +93,9 @@ class _CustomFlux(basix.ufl._BasixElement):
 def function_space(data: Data, of: ufl.AbstractFiniteElement) -> fem.FunctionSpace:
     """The space of an element on the problem's mesh. Collective."""
     degree = of.embedded_superdegree - 1
+    usual = "broken RT" if data.topology.has_sinks else "RT"
     if of.map_type == basix.MapType.contravariantPiola and of == element(
-        "RT", data.cell.name, degree
+        usual, data.cell.name, degree
     ):
         return data.spaces("RT", degree)
     return fem.functionspace(data.mesh, of)
@@ -118,14 +113,9 @@ def side_density(data: Data, moments: Array) -> Expr:
     """
     cell, (count, facets, size) = data.cell, moments.shape
     degree = next(k for k in range(size) if cell.facet.dimension(k) == size)
-    field = fem.Function(function_space(data, _broken_raviart_thomas(cell, degree)))
+    field = fem.Function(function_space(data, element("broken RT", cell.name, degree)))
     coefficients = moments.reshape(count, facets * size) @ flux_basis(cell, degree).lifts(degree).T
     dofs = field.function_space.dofmap.list[:count]
     field.x.array[dofs] = coefficients * data.geometry.sign[:, None]
     field.x.scatter_forward()
     return ufl.dot(field, ufl.FacetNormal(data.mesh))
-
-
-@cache
-def _broken_raviart_thomas(cell: ReferenceCell, degree: int) -> ufl.AbstractFiniteElement:
-    return basix.ufl.element("RT", cell.name, degree + 1, discontinuous=True)

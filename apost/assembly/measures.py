@@ -43,9 +43,7 @@ class DataMeasures:
     def dS(self) -> ufl.Measure:
         """The interior facets that join two cells: all but barriers and Dirichlet parts."""
         data = self.data
-        if not anywhere(
-            data.comm, ~_joins(data) & (data.topology.entities(data.cell.dim - 1).combine(1) > 1)
-        ):
+        if not anywhere(data.comm, data.topology.conditioned & ~data.is_robin):
             return ufl.Measure("dS", data.mesh, metadata=self._metadata)
         return self._interior(tuple(range(1 + len(data.robin))))
 

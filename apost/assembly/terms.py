@@ -247,6 +247,7 @@ _MULTILINEAR = (
     nodes.ComponentTensor, nodes.IndexSum, nodes.Transposed, nodes.Trace, nodes.Sym, nodes.Skew,
     nodes.Deviatoric, nodes.Perp,
 )  # fmt: skip
+_TRANSPARENT = nodes.Conj, nodes.Real, nodes.Variable, nodes.ExprList, nodes.Restricted
 _ADDITIVE = nodes.Sum, nodes.ListTensor, nodes.Conditional
 
 
@@ -281,9 +282,7 @@ def _expand(expression: Expr, integral: ufl.Integral, dim: int) -> _Expansion:
             one_sided.remove(node)
         elif operator := _operator_on_argument(node):
             expansion = _unit_vectors(*operator, dim)
-        elif isinstance(node, nodes.Restricted) or isinstance(
-            node, nodes.Conj | nodes.Real | nodes.Variable | nodes.ExprList
-        ):
+        elif isinstance(node, _TRANSPARENT):
             expansion = factors[0]
         elif isinstance(node, _MULTILINEAR) or (
             isinstance(node, nodes.Division) and operands[1] not in found

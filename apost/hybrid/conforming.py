@@ -16,7 +16,14 @@ from apost.assembly.measures import DataMeasures
 from apost.assembly.operators import barrier_jumps, losses
 from apost.assembly.spaces import trace_space
 from apost.assembly.terms import Term, terms_of
-from apost.hybrid.condensation import Condensed, Structure, compatible, first_unsymmetric
+from apost.hybrid.condensation import (
+    MAX_PASSES,
+    Condensed,
+    Structure,
+    compatible,
+    first_unsymmetric,
+    is_settled,
+)
 from apost.hybrid.potentials import Potentials
 from apost.mesh.functions import element
 from apost.parallel import Array, anywhere
@@ -147,20 +154,23 @@ def solve_on_cell_boundaries(
     check_local_results(data.comm, load)
     space = potentials.free_space
     A = space.assemble(regular(data.comm, S, structure.floating))
+    first = 0.0 if start is None else start[:, : load.shape[1]]
     if jumps:
         jumps.add_to(A)
-        load = load if start is None else load - jumps(start)
 
     def residual(step: Array) -> Array:
-        """It is free of the round-off of S times a constant, and of W times a continuous step."""
+        """It is free of the round-off of S times a constant, and of W times a continuous u."""
         level = step[:, :1] * structure.symmetric
         found = load - apply(S, step - level)
         if structure.uptake is not None:
             found -= level * structure.uptake
-        return found - jumps(step) if jumps else found
+        return found - jumps(step + first) if jumps else found
 
     with Solver(A, data.cell.dim, options, symmetric=structure.symmetric) as solver:
-        step = space.gather(solver(space.scatter(load)))
-        if solver.refines:
-            step += space.gather(solver(space.scatter(residual(step))))
+        step = space.gather(solver(space.scatter(residual(np.zeros_like(load)) if jumps else load)))
+        for _ in range(MAX_PASSES if solver.refines else 0):
+            change = space.gather(solver(space.scatter(residual(step))))
+            step += change
+            if is_settled(data, change, step):
+                break
     return step

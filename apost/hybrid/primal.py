@@ -34,7 +34,7 @@ class BrokenCells:
         degree: The degree of the potential.
         dirichlet: The moments of u on Dirichlet sides, of shape (cells, facets, moments).
         neumann: The moments of the multiplier on Neumann sides, of the same shape.
-        D: Matrices on sides, with which the cells share lambda = B u + D q. On a barrier D is -R / 2.
+        D: Matrices on sides, such as -R / 2 on a barrier. The cells then share lambda = B u + D q.
 
     Attributes:
         system: The system on the facets.
@@ -69,22 +69,43 @@ class BrokenCells:
         if structure.floating:
             source[:, 0] = compatible(data, source[:, 0], neumann[..., 0])
         conditions = Conditions(source, dirichlet, neumann)
-        S, r, self._D = self._cells.matrix, self._cells.load, D
-        if D is not None:  # q = r - S (lambda - D q)
-            own = np.flatnonzero(D.sides.any(axis=1))
-            dense = D.add_to(np.zeros_like(S[own]), own)
-            inverse = invert(np.eye(S.shape[1]) - S[own] @ dense, symmetric=False)
-            S[own], r[own] = inverse @ S[own], apply(inverse, r[own])
-            if structure.symmetric:
-                S[own] = (S[own] + S[own].mT) / 2
-            if structure.uptake is not None:
-                structure.uptake[own] = apply(inverse, structure.uptake[own])
-        self.system = FacetSystem(trace_degree, S, r, conditions, structure)
+        self.system = FacetSystem(
+            trace_degree, self._cells.matrix, self._cells.load, conditions, structure
+        )
+        self._D = D
+        if D is not None:
+            _put_in_series(self.system, D)
 
     def potential(self, traces: Traces) -> Array:
         """The potential with these traces, in orthonormal polynomials."""
-        moments = traces.potential - (0 if self._D is None else self._D(traces.flux))
+        moments = traces.potential
+        if self._D is not None:  # a large D would magnify the round-off of `traces.flux`
+            moments = moments - self._D(self.system.r - apply(self.system.S, moments))
         return np.hstack([moments, self._cells.interior(moments)]) @ self._modes.T
+
+
+def _put_in_series(system: FacetSystem, D: SideMatrices) -> None:
+    """Solve q = r - S (lambda - D q) for q, in place.
+
+    The rows of the sides that have a D come first, since they may be many orders smaller.
+    """
+    cells = np.flatnonzero(D.sides.any(axis=1))
+    S, behind = system.S[cells], np.repeat(D.sides[cells], D.blocks.shape[1], axis=1)[..., None]
+    SD = S @ D.add_to(np.zeros_like(S), cells)
+    inverse = invert(np.eye(S.shape[1]) - behind * SD, symmetric=False)
+
+    def solved(columns: Array) -> Array:
+        first = inverse @ (behind * columns)
+        return np.where(behind, first, columns + SD @ first)
+
+    S = solved(S)
+    if system.structure.symmetric:
+        S = np.where(behind.mT, S.mT, S)
+        S = (S + S.mT) / 2
+    system.S[cells] = S
+    for vector in (system.r, system.structure.uptake):
+        if vector is not None:
+            vector[cells] = solved(vector[cells, :, None])[..., 0]
 
 
 def _degree_of(data: Data, moments: Array) -> int:

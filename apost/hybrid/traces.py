@@ -17,7 +17,7 @@ from apost.assembly.cells import apply, flat
 from apost.assembly.dofmaps import Space
 from apost.assembly.facets import SideMatrices
 from apost.assembly.spaces import side_shares, trace_space
-from apost.hybrid.condensation import Structure
+from apost.hybrid.condensation import MAX_PASSES, Structure, is_settled
 from apost.hybrid.multigrid import FacetSolver
 from apost.parallel import Array, total
 from apost.problem import Data
@@ -143,7 +143,7 @@ def balance(
         net_source = np.where(uptake.any(axis=1), q @ one, net_source)
     cells = potential.any(axis=1)
     q[cells] -= apply(S[cells], potential[cells])
-    for again in (False, True):
+    for again in range(1 + MAX_PASSES):
         enough = _ROUND_OFF * total(data.comm, np.vdot(q, q)) ** 0.5 if again else 0.0
         if symmetric:
             outflow = net_source if uptake is None else net_source - np.vecdot(uptake, potential)
@@ -153,7 +153,7 @@ def balance(
         potential += step
         if leak is not None:
             lost = lost + leak(step)
-        if not solver.refines:
+        if not solver.refines or (again and is_settled(data, step, potential + level * one)):
             break
     return q, potential + level * one, lost.reshape(conditions.neumann.shape)
 

@@ -10,7 +10,7 @@ from dolfinx import fem
 from ufl import dot, grad
 
 from apost.assembly.cells import flat
-from apost.assembly.elements import potential_jumps, side_density
+from apost.assembly.elements import side_density
 from apost.assembly.measures import Measures
 from apost.assembly.operators import barrier_jumps, gains, losses
 from apost.assembly.terms import read_forms
@@ -79,4 +79,4 @@ class CrouzeixRaviart(Method):
 
 
 def _family(data: Data) -> str:
-    return "DG" if potential_jumps(data) else "CR"
+    return "DG" if data.topology.has_walls else "CR"

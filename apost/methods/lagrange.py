@@ -8,7 +8,6 @@ import ufl
 from dolfinx import fem
 from ufl import dot, grad
 
-from apost.assembly.elements import potential_jumps
 from apost.assembly.measures import Measures
 from apost.assembly.operators import barrier_jumps, gains, losses
 from apost.assembly.terms import read_forms
@@ -40,7 +39,7 @@ class Lagrange(Method):
         With barriers it is DG, of which the functions are continuous across all other facets.
         """
         data = problem.data()
-        return data.spaces("DG" if potential_jumps(data) else "Lagrange", self.degree)
+        return data.spaces("DG" if data.topology.has_walls else "Lagrange", self.degree)
 
     def forms(self, problem: Problem) -> tuple[ufl.Form, ufl.Form]:
         """(K grad u, grad v) = (f, v) - <g_N, v>, and the terms of lower order."""
@@ -58,7 +57,7 @@ class Lagrange(Method):
         data = problem.data()
         a, L = read_forms(data, self.forms(problem), Lagrange.space(self, problem))
         data.moments(data.f, self.degree + 1)  # the flux needs these, and they hold the lower ones
-        potentials = Potentials(data, self.degree, separate=potential_jumps(data))
+        potentials = Potentials(data, self.degree, separate=False)
         values, structure = solve_conforming(potentials, a, L, petsc_options)
         return Solution(
             problem,

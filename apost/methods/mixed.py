@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem
 from ufl import avg, div, dot, jump
 
-from apost.assembly.elements import enriched_raviart_thomas, flux_jumps, function_space
+from apost.assembly.elements import enriched_raviart_thomas, function_space
 from apost.assembly.measures import Measures
 from apost.assembly.operators import mixed_lower_order
 from apost.assembly.terms import read_forms
@@ -36,12 +36,14 @@ class MixedForm(Method):
     def space(self, problem: Problem) -> ufl.MixedFunctionSpace:
         """The flux sigma, in enriched Raviart-Thomas, and the discontinuous potential u.
 
-        On the Neumann part sigma . n has the moments of g_N, and tau . n is zero. Where it may jump,
-        across interior Dirichlet and Robin parts, the space is the broken one, and sigma . n is
-        continuous across the other facets.
+        On the Neumann part sigma . n has the moments of g_N, and tau . n is zero. With Dirichlet or
+        Robin facets inside the domain the space is broken, and sigma . n is continuous across the
+        other facets.
         """
         data = problem.data()
-        element = enriched_raviart_thomas(data.cell, self.degree, self.enrich, flux_jumps(data))
+        element = enriched_raviart_thomas(
+            data.cell, self.degree, self.enrich, data.topology.has_sinks
+        )
         fluxes = function_space(data, element)
         return ufl.MixedFunctionSpace(fluxes, data.spaces("DG", self.degree + self.enrich))
 

@@ -11,7 +11,7 @@ import ufl
 from ufl import avg, dot, grad
 
 from apost.assembly.bases import flux_basis, potential_basis
-from apost.assembly.elements import flux_jumps, function_space, normal_traces
+from apost.assembly.elements import function_space, normal_traces
 from apost.assembly.measures import Measures
 from apost.assembly.operators import gains, losses
 from apost.assembly.terms import read_forms
@@ -58,7 +58,9 @@ class PrimalHybrid(Method):
                 f"{self} is unstable on a {data.cell.name}: the multipliers are not independent. "
                 f"The smallest enrichment that works is enrich={least}."
             )
-        multipliers = function_space(data, normal_traces(data.cell, self.degree, flux_jumps(data)))
+        multipliers = function_space(
+            data, normal_traces(data.cell, self.degree, data.topology.has_sinks)
+        )
         return ufl.MixedFunctionSpace(data.spaces("DG", degree), multipliers)
 
     def forms(self, problem: Problem) -> tuple[ufl.Form, ufl.Form]:
