@@ -93,7 +93,7 @@ def _side_moments(data: Data, term: Term, degree: int) -> Array:
 
 def _density(data: Data, term: Term) -> tuple[float, Expr]:
     """A scalar coefficient as a number times an expression, which is a datum if it can be."""
-    known = [data.f, *(part.value for part in (*data.dirichlet, *data.neumann, *data.robin))]
+    known = data.expressions
     factor, density = 1.0, term.coefficient[0]
     while density not in known and isinstance(density, ufl.classes.Product):
         number, rest = density.ufl_operands

@@ -111,8 +111,8 @@ def _interior_tags(data: Data) -> MeshTags:
     """Tags 1, 2, ... on the Robin parts and the barriers, and 0 on other facets that join cells."""
     topology, dim = data.topology, data.cell.dim - 1
     tags = np.where(_joins(data), 0, -1)
-    for tag, part in enumerate([*data.robin, *data.barriers], 1):
-        tags[part.sides & ~topology.boundary] = tag
+    for tag, (sides, *_) in enumerate([*data.robin, *data.barriers], 1):
+        tags[sides & ~topology.boundary] = tag
     index_map = data.mesh.topology.index_map(dim)
     owned = numbering(data.comm, index_map, topology.local_entities(dim)).reduce(tags, np.maximum)
     known = np.arange(index_map.size_local + index_map.num_ghosts)

@@ -161,8 +161,8 @@ def terms_of(data: Data, form: ufl.Form) -> list[Term]:
 
 def _by_side(data: Data, term: Term) -> Term:
     """A term over interior facets, with a coefficient that each side can evaluate on its own."""
-    operands, known = term.operands, [p.value for p in (*data.robin, *data.barriers)]
-    known += [part.alpha for part in data.robin]
+    operands = term.operands
+    known = [datum for part in (*data.robin, *data.barriers) for datum in part[1:]]
     if len(operands) == 1 and operands[0].is_flux:  # a load on the sum of outflows loads each
         operands = (operands[0]._replace(jump=False),)
     if any(op.jump for op in operands) and operands != (operands[0],) * 2:

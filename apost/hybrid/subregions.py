@@ -60,7 +60,7 @@ class SubregionSolver:
         uptake, leak = self._system.structure.uptake, self._system.leak
         if uptake is None and leak is None:
             return constant, np.zeros(len(self._floating))
-        lost = 0 if leak is None else leak(self._space.gather(constant))
+        lost = np.zeros_like(self._system.r) if leak is None else leak(self._space.gather(constant))
         A_one = self._space.scatter(lost + (0 if uptake is None else uptake)) * constant[:, :1]
         mode = constant - self._local(A_one)
         return mode, self._dot(mode, A_one)
