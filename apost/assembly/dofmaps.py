@@ -140,6 +140,23 @@ class Space:
         P.assemble()
         return P
 
+    def weighted_sums(self, weights: Array) -> PETSc.Mat:
+        """The matrix from a global vector to each cell's weighted sum of its slots' first entries.
+
+        The weights have the shape (cells, slots). Those entries must not depend on orientation.
+        """
+        slots = self.numbering.indices
+        pointers = np.append(0, np.cumsum(np.count_nonzero(slots >= 0, axis=1)))
+        entries = weights[slots >= 0], slots[slots >= 0] * self.block, pointers
+        return self._with_rows(csr_array(entries, (len(slots), self.global_size)))
+
+    def _with_rows(self, rows: csr_array) -> PETSc.Mat:
+        """The matrix on this space of which this rank has these rows."""
+        rows.sort_indices()
+        sizes = (rows.shape[0], None), (self.numbering.size * self.block, self.global_size)
+        pattern = (index.astype(PETSc.IntType) for index in (rows.indptr, rows.indices))
+        return PETSc.Mat().createAIJ(sizes, csr=(*pattern, rows.data), comm=self.numbering.comm)
+
 
 @dataclass(frozen=True, kw_only=True)
 class ConstrainedSpace(Space):
@@ -221,10 +238,7 @@ class ConstrainedSpace(Space):
     def _product(self, matrices: Array, trial: ConstrainedSpace) -> PETSc.Mat:
         """The global matrix of cell matrices from `trial` to this space."""
         local = (self.matrix.T.tocsr() @ (_diagonal(matrices) @ trial.matrix)).tocoo()
-        rows, columns = (
-            (s.columns.indices[index // s.block] * s.block + index % s.block).astype(PETSc.IntType)
-            for s, index in ((self, local.row), (trial, local.col))
-        )
+        rows, columns = self._numbers(local.row), trial._numbers(local.col)
         used = (rows >= 0) & (columns >= 0)
         A = PETSc.Mat().create(self.numbering.comm)
         sizes = [(s.numbering.size * s.block, s.global_size) for s in (self, trial)]
@@ -233,6 +247,18 @@ class ConstrainedSpace(Space):
         A.setPreallocationCOO(rows[used], columns[used])
         A.setValuesCOO(local.data[used])
         return A
+
+    def weighted_sums(self, weights: Array) -> PETSc.Mat:
+        local = (_diagonal(weights[:, None]) @ self.matrix[:: self.block]).tocoo()
+        columns = self._numbers(local.col)
+        used = (columns >= 0) & (columns % self.block == 0)
+        entries = local.data[used], (local.row[used], columns[used])
+        return self._with_rows(csr_array(entries, (len(weights), self.global_size)))
+
+    def _numbers(self, columns: Array) -> Array:
+        """The global unknowns of these columns of `matrix`; negative where there is none."""
+        entities, entries = np.divmod(columns, self.block)
+        return (self.columns.indices[entities] * self.block + entries).astype(PETSc.IntType)
 
 
 def _diagonal(blocks: Array) -> csr_array:

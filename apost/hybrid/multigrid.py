@@ -1,140 +1,98 @@
-"""Multigrid for unknowns on facets, through the continuous functions of the vertices.
+"""Multigrid for unknowns on facets, through the two-point flux system on the cells.
 
-Smoothing removes what varies from facet to facet. What is left is nearly the trace of a continuous
-multilinear function, which has several times fewer unknowns and suits algebraic multigrid.
+Lumping joins each facet's mean to the potential p of its cells by a half transmissibility t, and to
+zero by a leak rho. With B the matrix of the t, and D the sums of t + rho on the facets::
+
+    lambda = D^-1 B p,    C = diag(sum of a cell's t) - B^T D^-1 B
+
+The first is the interpolation, and C the coarse matrix. It is an M-matrix whatever K and the cells
+are, as classical algebraic multigrid needs. Smoothing on the facets removes the rest of the error.
 """
 
 from __future__ import annotations
 
-from contextlib import suppress
-from typing import Self
+from functools import partial
 
 from petsc4py import PETSc
 
 import numpy as np
 
-from apost.assembly.bases import potential_basis
-from apost.assembly.cells import project
+from apost.assembly.cells import flat
 from apost.assembly.dofmaps import Space
-from apost.assembly.spaces import side_shares
-from apost.hybrid.potentials import vertex_space
-from apost.parallel import Array, largest
+from apost.mesh.quadrature import chunks
+from apost.mesh.reference import ReferenceCell
+from apost.parallel import Array
 from apost.problem import Data
-from apost.solvers.failures import SolverError
-from apost.solvers.options import DIRECT_LIMIT, Options, Value, two_levels, undashed
-from apost.solvers.petsc import Solver
+from apost.solvers.amg import classical_amg, gauss_seidel, set_levels
+from apost.solvers.options import DIRECT_LIMIT, Options, Value, prefixed
+from apost.solvers.petsc import Multigrid, Solver
 
 #: Up to this many unknowns, by dimension, a factorisation is as quick.
-SMALL = {2: 50_000, 3: 10_000}
-#: It may also be quicker where the eigenvalues of K differ by more than this factor.
-_CONTRAST = 100
-#: Past this factor, the residual no longer shows the error where K is least.
-_EXTREME = 1e12
-#: After this many iterations in 2D, a factorisation would have been quicker.
-_PATIENCE = 30
+SMALL = {2: 100_000, 3: 10_000}
 
 
-class FacetSolver:
-    """A `Solver` for moments on facets that tries multigrid first, where that pays. Collective.
+def facet_solver(
+    data: Data, space: Space, matrices: Array, options: Options | None, *, symmetric: bool = True
+) -> Solver:
+    """A `Solver` for moments on facets, given their space and their cell matrices. Collective."""
+    dim = data.cell.dim
+    if not symmetric:
+        return Solver(space.assemble(matrices), dim, options, symmetric=False)
+    # Plane systems of lowest order have so little fill that nothing beats their factorisation.
+    small = DIRECT_LIMIT[dim] if dim == 2 and space.block == 1 else SMALL[dim]
+    multigrid = Multigrid(partial(_prepare, data.cell, space, matrices), small)
+    blocked = space.block > 1 and space.global_size > small and not options
+    A = space.assemble(matrices, "baij" if blocked else "aij")
+    return Solver(A, dim, options, multigrid=multigrid)
 
-    Args:
-        data: The problem's data.
-        space: The moments.
-        degree: Their degree.
-        matrices: The cell matrices.
-        options: PETSc options. A tolerance, or a choice of another solver, rules out multigrid.
-        symmetric: Whether the matrices are symmetric, as multigrid needs them to be.
+
+def _prepare(
+    cell: ReferenceCell, space: Space, matrices: Array, pc: PETSc.PC, scale: float
+) -> Options:
+    """Make `pc` a cycle for the facets' matrix times `scale`, and return its options."""
+    means = matrices[:, :: space.block, :: space.block]
+    parts = [_lumped(cell, means[cells]) for cells in chunks(len(means), 4 * means.shape[1] ** 2)]
+    C, P = _two_point_system(space, *(scale * np.concatenate(parts, axis=1)))
+    set_levels(pc, [C], [P])
+    coarse = classical_amg(pc.getMGCoarseSolve().getPC()) | {"ksp_type": "preonly"}
+    return {"pc_type": "mg"} | _smoother(space) | prefixed("mg_coarse_", coarse)
+
+
+def _lumped(cell: ReferenceCell, S: Array) -> Array:
+    """t and rho, stacked, from the matrices S (cells, facets, facets) of the facets' means.
+
+    A term that acts on constants, such as a reaction or a Robin condition, shows in the row sums.
     """
-
-    def __init__(
-        self,
-        data: Data,
-        space: Space,
-        degree: int,
-        matrices: Array,
-        options: Options | None,
-        symmetric: bool,
-    ) -> None:
-        self._plain = lambda: Solver(
-            space.assemble(matrices), data.cell.dim, options, symmetric=symmetric
-        )
-        given = undashed(options)
-        if symmetric and _pays(data, space, given) and (vertices := vertex_space(data)).global_size:
-            self._solver: Solver = TwoLevels(data, space, vertices, degree, matrices, given)
-        else:
-            self._solver = self._plain()
-
-    @property
-    def refines(self) -> bool:
-        """As for `Solver`."""
-        return self._solver.refines
-
-    def __call__(self, b: Array, enough: float) -> Array:
-        """The solution, in the shape of b. Unless `enough` is zero, that residual will do."""
-        if isinstance(self._solver, TwoLevels):
-            self._solver.enough = enough
-            with suppress(SolverError):  # strong anisotropy, of K or of cells, defeats the smoother
-                return self._solver(b)
-            self._solver.__exit__()
-            self._solver = self._plain()
-        return self._solver(b)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._solver.__exit__()
+    facet = np.arange(len(cell.facets))
+    leak = (S @ np.ones(len(facet))).clip(min=0)
+    own = np.abs(S[:, facet, facet] - leak)
+    if cell.is_simplex:  # exact on a regular one
+        return np.stack([own * len(facet) / (len(facet) - 1), leak])
+    # On a box this is from one to three times the usual t, at any aspect ratio.
+    return np.stack([own + np.abs(S[:, facet, facet[::-1]]), leak])
 
 
-class TwoLevels(Solver):
-    """Conjugate gradients on the facets' `space`, with `vertices` as coarse level. Collective."""
-
-    def __init__(
-        self,
-        data: Data,
-        space: Space,
-        vertices: Space,
-        degree: int,
-        matrices: Array,
-        options: Options,
-    ) -> None:
-        basis = np.concatenate(potential_basis(data.cell, 1).moments(degree))
-        basis[np.abs(basis) < 1e-13] = 0
-        self._coarse = vertices.assemble(project(matrices, basis))
-        self._up = space.interpolation(vertices, basis, side_shares(data.topology, space.block))
-        super().__init__(space.assemble(matrices, "baij"), data.cell.dim, options)
-
-    def configure(self, given: dict[str, Value], dim: int, *_: bool) -> Options:
-        chosen = two_levels(self._coarse.getSize()[0], dim, self.comm.size)
-        if not given and self.size <= DIRECT_LIMIT[dim]:
-            # With little contrast in K the plain residual will do, which saves a cycle.
-            chosen |= {"ksp_norm_type": "unpreconditioned", "ksp_rtol": 1e-9}
-            if dim == 2:
-                chosen["ksp_max_it"] = _PATIENCE
-        self._coarse.scale(self.scale)
-        self._coarse.setOption(PETSc.Mat.Option.SPD, True)
-        pc = self.ksp.getPC()
-        pc.setType("mg")
-        pc.setMGLevels(2)
-        pc.setMGInterpolation(1, self._up)
-        pc.getMGCoarseSolve().setOperators(self._coarse)
-        return chosen | given | {"ksp_error_if_not_converged": False}  # `FacetSolver` takes over
-
-    def __exit__(self, *_: object) -> None:
-        super().__exit__()
-        self._coarse.destroy()
-        self._up.destroy()
+def _two_point_system(space: Space, t: Array, leak: Array) -> tuple[PETSc.Mat, PETSc.Mat]:
+    """The matrices C and D^-1 B."""
+    B_transposed = space.weighted_sums(t)
+    on_facets, on_cells = B_transposed.createVecs()
+    D = space.scatter(flat((t + leak)[..., None] * (np.arange(space.block) == 0))).ravel()
+    on_facets.array[:], on_cells.array[:] = 1 / np.where(D > 0, D, 1), t @ np.ones(t.shape[1])
+    P = B_transposed.transpose(PETSc.Mat())
+    P.diagonalScale(L=on_facets)
+    C = B_transposed.matMult(P)
+    C.scale(-1)
+    C.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)  # a cell may have no unknown
+    C.setDiagonal(on_cells, PETSc.InsertMode.ADD_VALUES)
+    kept = C.copy()  # a product holds on to its factors
+    for item in (B_transposed, C, on_facets, on_cells):
+        item.destroy()
+    return kept, P
 
 
-def _pays(data: Data, space: Space, given: Options) -> bool:
-    dim, size, K = data.cell.dim, space.global_size, data.permeability
-    if space.block == 1 and not data.cell.is_simplex:  # facet means miss the hourglass modes
-        return False
-    if given.get("ksp_type", "cg") != "cg" or not all(key.startswith("ksp_") for key in given):
-        return False
-    if {"ksp_rtol", "ksp_atol"} & set(given):  # GAMG gives a closer flux at the same tolerance
-        return False
-    contrast = largest(data.comm, K.greatest) / -largest(data.comm, -K.least)
-    must_iterate = "ksp_type" in given or size > DIRECT_LIMIT[dim]
-    quicker = size > SMALL[dim] and (dim == 3 or space.block > 1) and contrast <= _CONTRAST
-    return contrast <= _EXTREME and (must_iterate or (quicker and not given))
+def _smoother(space: Space) -> dict[str, Value]:
+    """Gauss-Seidel for means alone. Higher moments are tied along lines, which ILU follows."""
+    sweep = gauss_seidel(space.numbering.comm.size)
+    if space.block == 1:
+        return sweep
+    return sweep | {"mg_levels_pc_type": "bjacobi", "mg_levels_sub_pc_type": "ilu"}

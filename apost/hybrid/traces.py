@@ -18,7 +18,7 @@ from apost.assembly.dofmaps import Space
 from apost.assembly.facets import SideMatrices
 from apost.assembly.spaces import side_shares, trace_space
 from apost.hybrid.condensation import MAX_PASSES, Structure, is_settled
-from apost.hybrid.multigrid import FacetSolver
+from apost.hybrid.multigrid import facet_solver
 from apost.parallel import Array, total
 from apost.problem import Data
 from apost.solvers.failures import check_local_results
@@ -103,7 +103,7 @@ def solve_traces(data: Data, system: FacetSystem, options: Options | None) -> Tr
     check_local_results(data.comm, system.r)
     space, structure = free_traces(data, system.degree), system.structure
     S = regular(data.comm, system.matrices, structure.floating)
-    with FacetSolver(data, space, system.degree, S, options, structure.symmetric) as solver:
+    with facet_solver(data, space, S, options, symmetric=structure.symmetric) as solver:
 
         def correction(excess: Array, enough: float) -> Array:
             return space.gather(solver(space.scatter(excess), enough))
@@ -116,7 +116,7 @@ def balance(
     data: Data,
     system: FacetSystem,
     correction: Callable[[Array, float], Array],
-    solver: Solver | FacetSolver,
+    solver: Solver,
 ) -> tuple[Array, Array, Array]:
     """The moments q and lambda that solve the system, and what each side loses. Collective.
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from math import inf
 
 #: The value of a PETSc option; None sets a flag.
 Value = str | float | None
@@ -19,6 +20,8 @@ _GAMG: dict[str, Value] = {
     "pc_gamg_threshold": 0.01,
     "pc_gamg_threshold_scale": 0.1,
 }
+#: The iterations after which a system's own multigrid, and then GAMG, give way to the next solver.
+_PATIENCE = {"mg": 200, "gamg": 1000}
 
 
 def undashed(options: Options | None) -> dict[str, Value]:
@@ -26,45 +29,64 @@ def undashed(options: Options | None) -> dict[str, Value]:
     return {key.lstrip("-"): value for key, value in (options or {}).items()}
 
 
-def choose(
-    given: dict[str, Value], size: int, block: int, dim: int, symmetric: bool, approximate: bool
-) -> dict[str, Value]:
-    """The options given, completed to a factorisation or to a Krylov method with GAMG."""
-    factorisation = "cholesky" if symmetric else "lu"
-    limit = DIRECT_LIMIT[dim] // (5 if approximate else 1)  # one cycle pays off sooner
-    iterate = size > limit or given.get("ksp_type", "preonly") != "preonly"
-    iterate &= given.get("ksp_type") != "preonly"
-    if given.get("pc_type", "gamg" if iterate else factorisation) in ("lu", "cholesky"):
-        defaults = {"ksp_type": "preonly", "pc_type": factorisation}
-        defaults["pc_factor_mat_solver_type"] = "mumps"
-        # The fastest orderings, as measured: METIS in 3D; in 2D, AMD on blocks and vertices.
-        defaults["mat_mumps_icntl_7"] = (
-            "5" if dim == 3 else "0" if block > 1 or approximate else "2"
-        )
-        if symmetric:
-            defaults["mat_mumps_icntl_8"] = "0"  # Cholesky gains nothing from scaling
-        if block > 1:
-            defaults["mat_mumps_icntl_15"] = str(-block)
-        return defaults | given
-    method = "preonly" if approximate else "cg" if symmetric else "gmres"
-    return _KRYLOV | _GAMG | {"ksp_type": method} | given
+def prefixed(prefix: str, options: Options) -> dict[str, Value]:
+    """The options of an inner solver."""
+    return {prefix + key: value for key, value in options.items()}
 
 
-def two_levels(coarse_size: int, dim: int, ranks: int) -> dict[str, Value]:
-    """Conjugate gradients, with incomplete factorisations around a solve on a coarse level."""
-    smoother: dict[str, Value] = {
-        "mg_levels_ksp_type": "richardson",
-        "mg_levels_ksp_max_it": 1,
-        # Undamped, the ranks on both sides of a cut would each correct the same error in full.
-        "mg_levels_ksp_richardson_scale": 1.0 if ranks == 1 else 0.8,
-        "mg_levels_pc_type": "bjacobi",
-        "mg_levels_sub_pc_type": "ilu",
+def factorisation(dim: int, block: int = 1, *, symmetric: bool = True) -> dict[str, Value]:
+    """MUMPS, for a matrix with blocks of this size on a mesh of this dimension."""
+    options: dict[str, Value] = {
+        "ksp_type": "preonly",
+        "pc_type": "cholesky" if symmetric else "lu",
+        "pc_factor_mat_solver_type": "mumps",
+        # The fastest orderings, as measured: METIS in 3D; in 2D, AMD on blocks and else AMF.
+        "mat_mumps_icntl_7": "5" if dim == 3 else "0" if block > 1 else "2",
     }
-    coarse = choose({}, coarse_size, 1, dim, symmetric=True, approximate=True)
-    if coarse["pc_type"] == "gamg":
-        coarse |= smoother | {"ksp_type": "chebyshev", "ksp_max_it": 3, "ksp_norm_type": "none"}
-        coarse["ksp_chebyshev_eigenvalues"] = "0.35,1"  # any smaller ones only converge slower
-    elif dim == 2:  # only here does fill save more than it costs
-        smoother |= {"mg_levels_sub_pc_factor_levels": 1, "mg_levels_sub_pc_factor_fill": 2}
-    below = {f"mg_coarse_{key}": value for key, value in coarse.items()}
-    return _KRYLOV | {"ksp_max_it": 200} | smoother | below
+    if symmetric:
+        options["mat_mumps_icntl_8"] = "0"  # Cholesky gains nothing from scaling
+    if block > 1:
+        options["mat_mumps_icntl_15"] = str(-block)
+    return options
+
+
+def attempts(
+    given: dict[str, Value],
+    size: int,
+    block: int,
+    dim: int,
+    *,
+    symmetric: bool,
+    multigrid_from: float,
+) -> list[dict[str, Value]]:
+    """The options given, completed for each solver to try, in order.
+
+    Unless they name a preconditioner or limit the iterations, a factorisation is the last resort.
+    A "pc_type" of None stands for the system's own multigrid.
+
+    Args:
+        given: The user's options.
+        size, block: The number of unknowns, and the size of the matrix's blocks.
+        dim: The dimension of the mesh.
+        symmetric: Whether the matrix is symmetric positive definite.
+        multigrid_from: The size past which its own multigrid is quicker than a factorisation.
+    """
+    direct = factorisation(dim, block, symmetric=symmetric)
+    krylov = _KRYLOV | {"ksp_type": "cg" if symmetric else "gmres"}
+    if "pc_type" in given:
+        return [(direct if given["pc_type"] in ("lu", "cholesky") else krylov | _GAMG) | given]
+    if given.get("ksp_type") == "preonly":
+        return [direct | given]
+    must_iterate = "ksp_type" in given or size > DIRECT_LIMIT[dim]
+    only_krylov = all(key.startswith("ksp_") for key in given)
+    found: list[dict[str, Value]] = []
+    pays = size > multigrid_from or (must_iterate and multigrid_from < inf)
+    if pays and only_krylov and given.get("ksp_type", "cg") == "cg":
+        own: dict[str, Value] = {"pc_type": None, "ksp_max_it": _PATIENCE["mg"], "ksp_rtol": 1e-10}
+        found.append(krylov | own | given | {"ksp_error_if_not_converged": False})
+    if not must_iterate:
+        return [*found, direct | given]
+    if "ksp_max_it" in given or not only_krylov:
+        return [*found, krylov | _GAMG | given]
+    patient = {"ksp_max_it": _PATIENCE["gamg"], "ksp_error_if_not_converged": False}
+    return [*found, krylov | _GAMG | given | patient, direct]

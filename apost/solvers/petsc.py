@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from itertools import count
-from typing import Self
+from typing import NamedTuple, Self
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -13,9 +14,22 @@ import numpy as np
 
 from apost.parallel import Array, anywhere
 from apost.solvers.failures import SolverError, mumps_failure
-from apost.solvers.options import Options, Value, choose, undashed
+from apost.solvers.options import DIRECT_LIMIT, Options, attempts, undashed
 
 _prefixes = count()
+
+
+class Multigrid(NamedTuple):
+    """A preconditioner that belongs to a system.
+
+    Attributes:
+        prepare: Sets it up, given the factor by which the matrix was multiplied, and returns the
+            options that complete it.
+        pays_from: The number of unknowns past which it is quicker than a factorisation.
+    """
+
+    prepare: Callable[[PETSc.PC, float], Options]
+    pays_from: float
 
 
 class Solver:
@@ -23,21 +37,16 @@ class Solver:
 
     Args:
         A: The matrix. The constant function has the coefficients (1, 0, ..., 0) in each of its
-            blocks, which multigrid relies on.
+            blocks, which GAMG relies on.
         dim: The dimension of the mesh.
-        options: PETSc options. They override the defaults: MUMPS, or past its size limit
-            conjugate gradients with GAMG.
+        options: PETSc options. They override the defaults, see `options.attempts`.
         symmetric: Whether the matrix is symmetric positive definite.
-        approximate: Whether one multigrid cycle will do in place of an iterative solve.
+        multigrid: If given, it is tried before GAMG.
 
     Attributes:
         ksp, comm, size: The PETSc solver, its communicator, and the number of unknowns.
-        scale: The power of two by which the matrix was multiplied.
         refines: Whether a second solve, on the residual of the first, is cheap and wanted.
-        enough: If set, an iteration stops once the norm of the residual is this small.
     """
-
-    enough = 0.0
 
     def __init__(
         self,
@@ -46,33 +55,44 @@ class Solver:
         options: Options | None = None,
         *,
         symmetric: bool = True,
-        approximate: bool = False,
+        multigrid: Multigrid | None = None,
     ) -> None:
         self._A, self.comm, self.size = A, A.comm.tompi4py(), A.getSize()[0]
         self._x, self._b = A.createVecs()
-        self.ksp = PETSc.KSP().create(A.comm)
-        self.ksp.setOptionsPrefix(f"apost{next(_prefixes)}_")
-        self.refines = True
+        self.ksp, self.refines = PETSc.KSP(), True
+        self._given, self._symmetric, self._multigrid = undashed(options), symmetric, multigrid
+        self._too_large = self.size > DIRECT_LIMIT[dim]
         if not self.size:
             return
         # PETSc's thresholds are absolute, so it gets a matrix whose largest diagonal is near one.
         A.getDiagonal(self._x)
-        self.scale = 2.0 ** -np.frexp(self._x.norm(PETSc.NormType.INFINITY))[1]
-        A.scale(self.scale)
-        if symmetric:
+        self._scale = 2.0 ** -np.frexp(self._x.norm(PETSc.NormType.INFINITY))[1]
+        A.scale(self._scale)
+        self._attempts = attempts(
+            self._given,
+            self.size,
+            A.getBlockSize(),
+            dim,
+            symmetric=symmetric,
+            multigrid_from=multigrid.pays_from if multigrid else np.inf,
+        )
+        self._next_solver(self._given)
+
+    def _next_solver(self, given: Options) -> None:
+        """Set up the next of the attempts."""
+        A, options = self._A, self._attempts.pop(0)
+        self.ksp.destroy().create(A.comm).setOptionsPrefix(f"apost{next(_prefixes)}_")
+        is_direct, is_own = options["pc_type"] in ("lu", "cholesky"), options["pc_type"] is None
+        self.refines = is_direct or (is_own and not {"ksp_rtol", "ksp_atol"} & set(self._given))
+        kind = "baij" if is_own and A.getBlockSize() > 1 else "aij"
+        if A.getType()[3:] != kind:
+            A.convert(kind)
+        if self._symmetric:
             A.setOption(PETSc.Mat.Option.SPD, True)
         self.ksp.setOperators(A)
-        given = undashed(options)
-        self._set_up(self.configure(given, dim, symmetric, approximate), given)
-
-    def configure(
-        self, given: dict[str, Value], dim: int, symmetric: bool, approximate: bool
-    ) -> Options:
-        """All the options, after preparing what they need."""
-        A = self._A
-        chosen = choose(given, self.size, A.getBlockSize(), dim, symmetric, approximate)
-        self.refines = chosen["pc_type"] in ("lu", "cholesky")
-        if not self.refines:
+        if is_own and self._multigrid:
+            options |= self._multigrid.prepare(self.ksp.getPC(), self._scale)
+        elif not is_direct:
             constant = A.createVecRight()
             constant.array[:: A.getBlockSize()] = 1
             constant.normalize()
@@ -80,7 +100,7 @@ class Solver:
             A.setNearNullSpace(near_null)
             near_null.destroy()
             constant.destroy()
-        return chosen
+        self._set_up(options, given)
 
     def _set_up(self, options: Options, given: Options) -> None:
         """Set PETSc up with `options`, and report those `given` by the user that it ignores."""
@@ -105,31 +125,46 @@ class Solver:
             warnings.warn(
                 f"PETSc did not use {', '.join(sorted(unused))} of petsc_options. Check the "
                 f"spelling, and that it applies to ksp_type {options['ksp_type']} with pc_type "
-                f"{options.get('pc_type', 'mg')}.",
+                f"{options['pc_type']}.",
                 stacklevel=2,
             )
 
-    def __call__(self, b: Array) -> Array:
-        """The solution for this right-hand side, in its shape."""
+    def __call__(self, b: Array, enough: float = 0.0) -> Array:
+        """The solution for this right-hand side, in its shape.
+
+        Unless `enough` is zero, an iteration stops once the norm of its residual is that small.
+        """
         if not self.size:
             return b.copy()
         scale = 2.0 ** -np.frexp(self.comm.allreduce(np.abs(b).max(initial=0), MPI.MAX))[1]
         self._b.array[:] = scale * b.ravel()
-        if self.enough:
+        while failure := self._solve(scale * enough):
+            if not self._attempts:
+                cure = mumps_failure(self.ksp.getPC()) or (
+                    "Change petsc_options, for example to a larger ksp_max_it, or to pc_type lu."
+                )
+                raise SolverError(f"The linear solve failed: {failure}. {cure}")
+            if self._too_large and self._attempts[0]["pc_type"] in ("lu", "cholesky"):
+                warnings.warn(
+                    f"Multigrid failed ({failure}), as it may on thin cells that are distorted. "
+                    f"The {self.size} unknowns are factorised instead, which takes more memory.",
+                    stacklevel=2,
+                )
+            self._next_solver({})
+        return self._x.array_r.reshape(b.shape) * (self._scale / scale)
+
+    def _solve(self, enough: float) -> str | None:
+        """Run the present solver, and say why if it fails."""
+        if enough and self.ksp.getType() != "preonly":
             self.ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
-            self.ksp.setTolerances(atol=scale * self.enough)
+            self.ksp.setTolerances(rtol=1e-13, atol=enough)
         self.ksp.solve(self._b, self._x)
         reason = self.ksp.getConvergedReason()
-        if reason < 0 or anywhere(self.comm, ~np.isfinite(self._x.array_r)):
-            names = {v: k for k, v in vars(PETSc.KSP.ConvergedReason).items() if k.isupper()}
-            cure = mumps_failure(self.ksp.getPC()) or (
-                "Change petsc_options, for example to a larger ksp_max_it, or to pc_type lu."
-            )
-            raise SolverError(
-                f"The linear solve failed: {names[reason] if reason < 0 else 'not finite'} after "
-                f"{self.ksp.getIterationNumber()} iterations. {cure}"
-            )
-        return self._x.array_r.reshape(b.shape) * (self.scale / scale)
+        if reason >= 0 and not anywhere(self.comm, ~np.isfinite(self._x.array_r)):
+            return None
+        names = {v: k for k, v in vars(PETSc.KSP.ConvergedReason).items() if k.isupper()}
+        cause = names[reason] if reason < 0 else "not finite"
+        return f"{cause} after {self.ksp.getIterationNumber()} iterations"
 
     def __enter__(self) -> Self:
         return self

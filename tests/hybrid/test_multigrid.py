@@ -8,26 +8,28 @@ from support import DIM, WORLD, box, cellwise, general, integral, left, right, s
 
 import apost
 from apost.hybrid import multigrid
+from apost.solvers import amg
 from apost.solvers.petsc import Solver
 
-DIRECT = {"ksp_type": "preonly"}
+DIRECT, ITERATE = {"ksp_type": "preonly"}, {"ksp_type": "cg"}
 
 
 @pytest.fixture
 def solves(monkeypatch):
-    """Makes every system large enough for multigrid, and lists each solve's iterations.
+    """Makes every system large enough for several levels, and lists each solve's iterations.
 
-    A solve that fails is not listed, and one without multigrid is listed as None.
+    A solve that ends without this multigrid is listed as None.
     """
     found, solve = [], Solver.__call__
 
-    def watched(self, b):
-        x = solve(self, b)
-        found.append(self.ksp.its if isinstance(self, multigrid.TwoLevels) else None)
+    def watched(self, *args):
+        x = solve(self, *args)
+        found.append(self.ksp.its if self.size and self.ksp.getPC().getType() == "mg" else None)
         return x
 
     monkeypatch.setattr(Solver, "__call__", watched)
     monkeypatch.setattr(multigrid, "SMALL", {2: 0, 3: 0})
+    monkeypatch.setattr(amg, "_COARSEST", 20)
     return found
 
 
@@ -54,7 +56,7 @@ def assert_as_direct(problem, method, solution, tolerance=1e-11):
 def test_it_equals_the_factorisation(solves, cell, method):
     problem, _ = general(box(cell, {2: 12, 3: 4}[DIM[cell]], distort=0.2, seed=1))
     solution = apost.solve(problem, method)
-    assert len(solves) == 2 and 0 < solves[0] < 25
+    assert len(solves) == 2 and 0 < solves[0] < 35
     assert_as_direct(problem, method, solution)
 
 
@@ -62,16 +64,21 @@ def test_with_hanging_facets(solves):
     base = general(box("quadrilateral", 12, distort=0.2, seed=2))
     problem, _ = split(*base, lambda x: np.sin(9 * x[0]) * np.sin(11 * x[1]) > 0.3)
     solution = apost.solve(problem, apost.Mixed(1, 1))
-    assert 0 < solves[0] < 20
+    assert 0 < solves[0] < 35
     assert_as_direct(problem, apost.Mixed(1, 1), solution)
 
 
-@pytest.mark.parametrize("coarse_limit", [10**6, 10], ids=["mumps", "gamg"])
-def test_the_iterations_do_not_grow_with_the_mesh(solves, monkeypatch, coarse_limit):
-    monkeypatch.setitem(multigrid.DIRECT_LIMIT, 2, coarse_limit)
-    for n in (16, 64):
-        apost.solve(general(box("quadrilateral", n, distort=0.2, seed=3))[0], apost.Mixed(1))
-    assert solves[2] <= solves[0] + 4 < 20
+@pytest.mark.parametrize("degree", [0, 1])
+def test_the_iterations_depend_little_on_the_mesh_the_contrast_and_the_aspect(solves, degree):
+    for n, spread, aspect in [(16, 0, 1), (64, 0, 1), (64, 3, 1), (64, 3, 30)]:
+        mesh = box("quadrilateral", n)
+        K = cellwise(mesh, lambda x, s=spread: np.exp(s * np.sin(1e4 * x[0] * x[1]) * 2))
+        mesh.geometry.x[:, 1] /= aspect
+        problem = apost.Problem(mesh, K, dirichlet={left: 1.0, right: 0.0})
+        apost.solve(problem, apost.Mixed(degree), ITERATE)
+    assert len(solves) == 8 and max(solves[:6]) < 30
+    # Along thin cells the higher moments are tied in lines, which the ranks' smoothers cut.
+    assert max(solves) < (30 if degree == 0 else 50 if WORLD.size == 1 else 200)
 
 
 @pytest.mark.parametrize("partition", ["ghosted", "scattered"])
@@ -95,33 +102,19 @@ def test_mass_and_potential_hold_across_a_barrier(solves, low):
     assert -solution.flow_rate(left) == approx(solution.flow_rate(right), rel=1e-10, abs=1e-25)
 
 
-@pytest.mark.parametrize(("low", "options"), [(1e-3, None), (1e-13, {"ksp_type": "cg"})])
-def test_too_high_a_contrast_rules_it_out(solves, low, options):
-    mesh = box("hexahedron", 4)
-    K = cellwise(mesh, lambda x: np.where(x[0] > 0.5, low, 1.0))
-    apost.solve(apost.Problem(mesh, K, dirichlet={left: 1.0, right: 0.0}), apost.Mixed(1), options)
-    assert set(solves) == {None}
-
-
-def test_stretched_cells_are_factorised_instead(solves):
+@pytest.mark.parametrize("options", [None, ITERATE], ids=str)
+def test_thin_distorted_cells_are_factorised_instead(solves, options):
     mesh = box("triangle", 40, distort=0.3, seed=6)
     mesh.geometry.x[:, 1] *= 1e-3
     problem = apost.Problem(mesh, f=1.0, dirichlet={left: 0.0})
-    solution = apost.solve(problem, apost.Mixed(1))
+    solution = apost.solve(problem, apost.Mixed(1), options)
     assert solves == [None, None]
     assert_as_direct(problem, apost.Mixed(1), solution, 1e-7)
+    with pytest.raises(apost.SolverError, match="after 50 iterations"):
+        apost.solve(problem, apost.Mixed(1), ITERATE | {"ksp_max_it": 50})
 
 
-def test_a_breakdown_is_no_error_while_gamg_converges(solves):
-    mesh = box("triangle", 40, distort=0.3, seed=6)
-    problem = apost.Problem(mesh, np.diag([1, 1e-3]), 1.0, dirichlet=0.0)
-    options = {"ksp_type": "cg", "ksp_error_if_not_converged": True}
-    solution = apost.solve(problem, apost.Mixed(1), options)
-    assert solves == [None]
-    assert_as_direct(problem, apost.Mixed(1), solution, 1e-7)
-
-
-def test_a_mesh_without_a_free_vertex(solves):
+def test_a_mesh_of_two_cells(solves):
     problem = apost.Problem(box("triangle", 1), f=1.0, dirichlet=0.0)
     assert_as_direct(problem, apost.Mixed(1), apost.solve(problem, apost.Mixed(1)))
 
@@ -130,7 +123,7 @@ def test_a_mesh_without_a_free_vertex(solves):
     ("options", "used"),
     [
         ({"-ksp_type": "cg", "ksp_max_it": 100}, True),
-        ({"ksp_type": "cg", "ksp_rtol": 1e-8}, False),
+        ({"ksp_type": "cg", "ksp_rtol": 1e-8}, True),
         ({"ksp_type": "cg", "pc_type": "gamg"}, False),
         ({"ksp_type": "gmres"}, False),
         ({"pc_gamg_threshold": 0.1}, False),

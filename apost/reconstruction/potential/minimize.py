@@ -9,8 +9,8 @@ from apost.assembly.fields import Field
 from apost.hybrid.potentials import Potentials, vertex_space
 from apost.parallel import Array, total
 from apost.reconstruction.potential.local import LocalPotentials, rule_for
+from apost.solvers.amg import one_cycle
 from apost.solvers.nullspace import regular
-from apost.solvers.petsc import Solver
 
 #: Stop once two iterations lower the term by less than this share of it.
 _GAIN = 1e-3
@@ -50,11 +50,8 @@ def _conjugate_gradients(potentials: Potentials, local: LocalPotentials) -> tupl
 
     r = space.scatter(local.cells.load)
     x, p, previous, energies = np.zeros_like(r), np.zeros_like(r), np.inf, [local.energy]
-    with Solver(
-        coarse.assemble(regular(data.comm, projected, data.floating)),
-        data.cell.dim,
-        approximate=True,
-    ) as solver:
+    A = coarse.assemble(regular(data.comm, projected, data.floating))
+    with one_cycle(A, data.cell.dim) as solver:
         while len(energies) <= _MAX_ITERATIONS and energies[-1] > _RANGE * energies[0]:
             smooth = coarse.gather(
                 solver(coarse.scatter((shares * slots.gather(r))[..., 0] @ hats))
