@@ -1,13 +1,15 @@
 """The Poincare and trace constants of each cell, for the energy |K^1/2 grad v|.
 
 `docs/theory.md` derives them. Lengths are measured in the metric of K^-1, for a constant matrix
-that is no more than K anywhere in the cell.
+that is no more than K anywhere in the cell. A cell that is not known to be convex takes the
+constants of a model, the unit cube or the regular simplex, through its map.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from functools import cached_property, reduce
-from itertools import combinations
+from itertools import combinations, islice
 
 import numpy as np
 import ufl
@@ -15,6 +17,7 @@ from ufl.core.expr import Expr
 
 from apost.mesh.geometry import Geometry
 from apost.mesh.quadrature import is_cellwise_constant
+from apost.mesh.reference import ReferenceCell
 from apost.parallel import Array, anywhere
 from apost.problem import Data
 from apost.problem.permeability import Permeability, factors
@@ -54,30 +57,36 @@ class Constants:
         chords = (x[:, i] - x[:, j] for i, j in combinations(range(x.shape[1]), 2))
         return reduce(np.maximum, (self._products(chord, chord) for chord in chords))
 
-    @cached_property
-    def _through_the_cube(self) -> Array:
-        """m^2 / a, for the largest norm m of the Jacobian and the least determinant a.
+    def _squared_norms(self, J: Array) -> Array:
+        """A bound on |K^-1/2 J|^2, for one matrix in each cell."""
+        columns = J.transpose(2, 0, 1)
+        gram = np.array([[self._products(a, b) for b in columns] for a in columns])
+        if self._cell.is_simplex:
+            return np.linalg.eigvalsh(gram.T)[:, -1]
+        return np.abs(gram).sum(axis=1).max(axis=0)  # Gershgorin's circles, exact on a box
 
-        It is infinite for cells that do not take the constants of the unit square or cube. The
-        Jacobian is multilinear, so its norm peaks in a vertex, where Gershgorin's circles bound it.
+    @cached_property
+    def _through_the_map(self) -> Array:
+        """m^2 / a, for the largest norm m and the least determinant a of the Jacobian.
+
+        The norm is that of the map from the model, and the determinant that of the map from the
+        reference cell. It is infinite for cells that do not take the constants of the model.
         """
         geometry, cell = self._geometry, self._cell
-        usable = ~geometry.curved & (self._best | ~geometry.convex)
-        if cell.is_simplex or not usable.any():
+        usable = ~geometry.convex | (self._best and not cell.is_simplex)
+        if not usable.any():
             return np.full(len(usable), np.inf)
-        squares = np.zeros(len(usable))
-        for point in cell.vertices[: 1 if geometry.affine else None]:
-            columns = geometry.jacobian(point).transpose(2, 0, 1)
-            for a in columns:
-                squares = np.maximum(squares, sum(np.abs(self._products(a, b)) for b in columns))
+        hull: Iterable[Array] = islice(geometry.maps.jacobian_hull(), 1 if geometry.affine else None)
+        if cell.is_simplex:
+            hull = (J @ np.linalg.inv(_to_regular(cell)) for J in hull)
+        squares = reduce(np.maximum, map(self._squared_norms, hull))
         low, _ = geometry.determinant_range
         return np.divide(squares, low, out=np.full_like(low, np.inf), where=usable & (low > 0))
 
     @cached_property
     def unproven(self) -> Array:
-        """The cells whose constants are only plausible: curved or nearly tangled ones."""
-        geometry = self._geometry
-        return geometry.curved | (~geometry.convex & np.isinf(self._through_the_cube))
+        """The cells whose constants are only plausible: those in which det J may vanish."""
+        return ~self._geometry.convex & np.isinf(self._through_the_map)
 
     def _better(self, convex: Array, mapped: Array, cells: Array | slice) -> Array:
         plausible = (self._geometry.convex | self.unproven)[cells]
@@ -90,27 +99,28 @@ class Constants:
         coordinates as a weight in both norms.
         """
         triangle = self._best and self._cell.name == "triangle" and not weighted
-        convex = self._squared_diameters / (_J_11 if triangle else np.pi) ** 2
-        if self._cell.is_simplex:
-            return np.sqrt(convex)
-        mapped = self._through_the_cube * self._geometry.determinant_range[1] / np.pi**2
-        return np.sqrt(mapped) if weighted else self._better(convex, mapped, slice(None))
+        eigenvalue = (_J_11 if triangle else np.pi) ** 2
+        mapped = self._through_the_map * self._geometry.determinant_range[1] / eigenvalue
+        if weighted and not self._cell.is_simplex:
+            return np.sqrt(mapped)
+        return self._better(self._squared_diameters / eigenvalue, mapped, slice(None))
 
     def trace(self, cells: Array, facets: Array) -> Array:
         """C with |v - c|_F <= C |K^1/2 grad v|_T on each of these sides, for some constant c."""
         geometry, d = self._geometry, self._cell.dim
+        cone = d * (1 / np.pi + 2 / d) / np.pi
         height = geometry.heights(cells, facets).max(axis=1)
-        convex = d / height * self._squared_diameters[cells] * (1 / np.pi + 2 / d) / np.pi
-        if self._cell.is_simplex:
-            return np.sqrt(convex)
-        x = geometry.facet_vertices(cells, facets)
-        if d == 2:
-            areas = np.linalg.norm(x[:, 1] - x[:, 0], axis=1)
-        else:  # the area element is the length of an affine vector, so it peaks in a vertex
-            along, across = x[:, [1, 3]] - x[:, [0, 2]], x[:, [2, 3]] - x[:, [0, 1]]
-            normals = np.cross(along[:, :, None], across[:, None])
-            areas = np.linalg.norm(normals, axis=3).max(axis=(1, 2), initial=0)
-        return self._better(convex, self._through_the_cube[cells] * areas / 3, cells)
+        convex = cone * self._squared_diameters[cells] / height
+        # The height of the regular simplex is the ratio of its determinant to that of its facet,
+        # and so cancels when volumes and areas are those of the reference cell.
+        model = cone if self._cell.is_simplex else 1 / 3
+        areas = geometry.maps.largest_area_element(cells, facets)
+        return self._better(convex, model * self._through_the_map[cells] * areas, cells)
+
+
+def _to_regular(cell: ReferenceCell) -> Array:
+    """The matrix that maps the reference simplex to the regular one with edges of length one."""
+    return np.linalg.cholesky((np.eye(cell.dim) + 1) / 2).T
 
 
 def log_affine_weight(data: Data) -> Expr | None:

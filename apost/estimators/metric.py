@@ -6,13 +6,13 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
+from apost.mesh.bernstein import grid, hull
 from apost.mesh.entities import Entities
 from apost.mesh.geometry import EPSILON, adjugate, det
 from apost.parallel import Array
 from apost.problem import Data
 from apost.problem.permeability import factors
 from apost.problem.proof.eigenvalues import least_eigenvalue
-from apost.problem.proof.polynomials import from_values, nodes
 
 
 def upper_metric(data: Data, chosen: Array) -> tuple[Array, Array]:
@@ -56,14 +56,13 @@ def _growth_of_map(cells: Entities, K: Array, at_centre: Array) -> tuple[Array, 
     """
     cell, dim, count = cells.cell, cells.cell.dim, len(cells)
     degree = dim * cells.mesh.ufl_domain().ufl_coordinate_element().degree
-    points = cell.lattice(nodes(degree))
+    points = grid(cell, degree)
     J = cells.sample(ufl.Jacobian(cells.mesh), points).reshape(-1, dim, dim)
 
     def coefficients(values: Array) -> Array:
         """From rows (cells x points, ...) to (points, cells, ...)."""
         on_grid = np.moveaxis(values.reshape(count, len(points), *values.shape[1:]), 1, 0)
-        flat = on_grid.reshape(*[degree + 1] * dim, on_grid[0].size)
-        return from_values(flat).reshape(on_grid.shape)
+        return hull(cell, degree, on_grid)
 
     rows = _whitening(at_centre) @ coefficients(adjugate(J))
     greatest = np.linalg.eigvalsh((rows * K if K.shape[1] == 1 else rows @ K) @ rows.mT)[..., -1]

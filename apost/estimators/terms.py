@@ -164,5 +164,5 @@ class Terms:
         data = self.data
         unproven = 0.0 if data.geometry.affine else norm(data, term * self._constants.unproven)
         if unproven**2 > total(data.comm, self.round_off):
-            self.doubt("mesh", "some cells are curved or nearly tangled, so not known to be convex")
+            self.doubt("mesh", "some cells are nearly tangled, so their constants are not proven")
         return term

@@ -7,6 +7,7 @@ from itertools import combinations
 
 import numpy as np
 
+from apost.mesh.maps import CellMaps
 from apost.mesh.overlaps import area_vectors, round_off
 from apost.mesh.reference import det
 from apost.mesh.topology import Topology
@@ -21,6 +22,7 @@ class Geometry:
     Attributes:
         origin: The first vertex of each cell.
         nodes: The cell's nodes, vertices first, relative to its origin.
+        maps: The maps from the reference cell, to positions relative to the origin.
         thickness: About the least width of each cell, erring downwards.
         noise: The relative round-off in a cell's shape. It grows with the distance from the
             origin of coordinates, and all tolerances are taken relative to it.
@@ -38,7 +40,11 @@ class Geometry:
         self.origin = x[:, 0].copy().T
         self.nodes = (x - x[:, :1]).T
         self.vertices = self.nodes[:, : len(cell.vertices)]
+        self.maps = CellMaps(self._element, self.nodes)
         self.midpoints = self.origin + self.vertices.mean(axis=1)
+        if self._element.degree > 1:  # the mean of the vertices may lie outside a curved cell
+            table = self._element.tabulate(0, cell.centre[None])
+            self.midpoints = self.origin + table.ravel() @ self.nodes
         self.diameters = diameters(self.vertices)
 
         centre = self.jacobian(cell.centre)
@@ -64,14 +70,17 @@ class Geometry:
             corners = [self.sign * det(self.jacobian(point)) for point in cell.vertices]
             folded = np.min(corners, axis=0) < -8 * self.noise * np.abs(determinant)
             self._refuse(topology, folded, "tangled or not convex")
-            points, weights = cell.rule(self._element.degree + 1)
+            points, weights = cell.rule(cell.dim * self._element.degree // 2 + 1)
             mean = sum(w * det(self.jacobian(p)) for p, w in zip(points, weights, strict=True))
             self.volumes = np.abs(mean) * cell.volume
         if topology.hanging:
             self._refuse(topology, self._left_behind(topology), "moved away from its hanging nodes")
 
     def folded(self, topology: Topology) -> Array:
-        """The cells that lie on the same side of a facet as its other cell does. Collective."""
+        """The cells that lie on the same side of a facet as its other cell does. Collective.
+
+        So does a part of a curved cell in which det J changes its sign.
+        """
         cell, facet, dim = self.cell, self.cell.facet, self.cell.dim
 
         def orientation(points: Array, *more: Array) -> Array:
@@ -81,16 +90,23 @@ class Geometry:
         outward = orientation(cell.vertices[cell.facets], cell.normals[:, None])
         orders = np.moveaxis(np.indices([len(facet.vertices)] * dim), 0, -1)
         agreed = orientation(facet.vertices[orders])[tuple(topology.order.T[:dim])].T
-        return (np.abs(topology.facets.combine(self.sign[:, None] * outward * agreed)) > 1).any(
-            axis=1
-        )
+        alike = np.abs(topology.facets.combine(self.sign[:, None] * outward * agreed)) > 1
+        folded = alike.any(axis=1)
+        if self.curved.any():
+            low, high = self.determinant_range
+            folded |= self.curved & (low < -100 * self.noise * high)
+        return folded
 
     def _left_behind(self, topology: Topology) -> Array:
         """The cells whose hanging nodes were moved off their facets after `topology` was made."""
-        nesting = topology.nesting
-        x = (self.origin[:, None] + self.vertices)[:, self.cell.facets]
-        fine, coarse = nesting.of_fine(x), x[nesting.cells, nesting.facets]
-        gaps = np.linalg.norm(self.cell.facet.map(coarse, nesting.corners) - fine, axis=2)
+        cell, nesting, count = self.cell, topology.nesting, topology.num_cells
+        points = cell.facet.lattice(np.linspace(0, 1, self._element.degree + 1))
+        on_facets = self._element.tabulate(0, cell.embed(points, cell.facets).reshape(-1, cell.dim))
+        x = self.origin[:, None] + on_facets[0, ..., 0] @ self.nodes
+        fine = nesting.of_fine(x.reshape(count, len(cell.facets), len(points), cell.dim))
+        tiles = cell.embed(cell.facet.hats(points)[0] @ nesting.corners, cell.facets[nesting.facets])
+        coarse = self.origin[nesting.cells, None] + self.maps.positions(tiles, nesting.cells)
+        gaps = np.linalg.norm(coarse - fine, axis=2)
         shortest = np.linalg.norm(fine[:, 1:] - fine[:, :1], axis=2).min(axis=1)
         moved = gaps.max(axis=1) > 2e-3 * shortest + 16 * round_off(coarse)
         return np.isin(np.arange(topology.num_cells), nesting.cells[moved])
@@ -109,8 +125,7 @@ class Geometry:
 
     def jacobian(self, point: Array, cells: Array | slice = slice(None)) -> Array:
         """The Jacobian of each cell at one reference point."""
-        gradients = self._element.tabulate(1, point[None])[1:, 0, :, 0]
-        return (gradients @ self.nodes[cells].T).transpose(2, 0, 1)
+        return self.maps.jacobians(point[None], cells)[0]
 
     def facet_vertices(self, cells: Array, facets: Array) -> Array:
         """The vertices of these sides, relative to their cell's origin."""
@@ -140,27 +155,22 @@ class Geometry:
 
     @cached_property
     def convex(self) -> Array:
-        """Whether each cell lies below the planes of all its facets."""
+        """Whether each cell is straight, and lies below the planes of all its facets."""
         cells = np.arange(len(self.diameters))
-        if self.affine or self.cell.dim == 2:
+        if self.affine:
             return np.ones(len(cells), bool)
+        if self.cell.dim == 2 or self.cell.is_simplex:
+            return ~self.curved
         facets = range(len(self.cell.facets))
         lowest = [self.heights(cells, np.full_like(cells, f)).min(axis=1) for f in facets]
-        return np.min(lowest, axis=0) >= -self._slack
+        return ~self.curved & (np.min(lowest, axis=0) >= -self._slack)
 
-    @cached_property
+    @property
     def determinant_range(self) -> tuple[Array, Array]:
-        """Bounds on |det J| in each quadrilateral or hexahedron that is not `curved`.
-
-        It has degree dim - 1 along each axis, and lies between its Bernstein coefficients.
-        """
+        """Bounds on |det J| in each cell. The lower one is negative if the cell may fold over."""
         if self.affine:
-            return self.volumes, self.volumes
-        dim = self.cell.dim
-        values = [det(self.jacobian(p)) for p in self.cell.lattice(np.linspace(0, 1, dim))]
-        to_bernstein = np.eye(2) if dim == 2 else np.array([[1, 0, 0], [-0.5, 2, -0.5], [0, 0, 1]])
-        bernstein = reduce(np.kron, [to_bernstein] * dim) @ values * self.sign
-        return bernstein.min(axis=0), bernstein.max(axis=0)
+            return self.volumes / self.cell.volume, self.volumes / self.cell.volume
+        return self.maps.determinant_range
 
 
 def diameters(vertices: Array) -> Array:

@@ -14,38 +14,10 @@ from typing import Any
 import basix
 import numpy as np
 
-from apost.mesh.reference import ReferenceCell, lobatto, reference_cell
+from apost.mesh.bernstein import along_axes, bernstein, from_values, nodes
+from apost.mesh.reference import ReferenceCell, reference_cell
 from apost.parallel import Array
 from apost.problem.proof.balls import Ball
-
-
-@cache
-def nodes(degree: int) -> Array:
-    """The points of [0, 1] whose values fix a polynomial of this degree."""
-    return lobatto(degree + 1) if degree else np.array([0.5])
-
-
-def bernstein(degree: int, t: Array) -> Array:
-    """The basis at points of [0, 1]: shape (points, degree + 1)."""
-    j, t = np.arange(degree + 1), t[:, None]
-    return np.array([comb(degree, i) for i in j]) * t**j * (1 - t) ** (degree - j)
-
-
-def along_axes(matrix: Array, array: Array) -> Array:
-    """Apply one matrix along each axis but the last."""
-    (new, old), axes, count = matrix.shape, array.ndim - 1, array.shape[-1]
-    for axis in range(axes):
-        array = matrix @ array.reshape(new**axis, old, old ** (axes - 1 - axis) * count)
-    return array.reshape(*[new] * axes, count)
-
-
-def from_values(values: Array) -> Array:
-    """The coefficients, from the values on the grid of `nodes`."""
-    degree = len(values) - 1
-    if degree <= 1:
-        return values
-    level = values[(0,) * (values.ndim - 1)]  # a constant stays exactly one
-    return level + along_axes(np.linalg.inv(bernstein(degree, nodes(degree))), values - level)
 
 
 def to_values(coefficients: Array, t: Array) -> Array:
