@@ -12,6 +12,7 @@ from dolfinx.mesh import Mesh, create_submesh
 from apost.adaptivity import adapt
 from apost.adaptivity.marking import check_real
 from apost.estimators import Enclosure, FlowRate, enclose
+from apost.mesh.curved import map_element, restrict, why_flattened
 from apost.mesh.tags import UNTAGGED, create_tags
 from apost.mesh.topology import declare_boundary
 from apost.mesh.transfer import MeshTransfer
@@ -76,7 +77,8 @@ def effective_permeability(
         problem = _experiment(whole, inside, on_side[..., axis])
         if problem is None:
             nothing = whole.data().spaces.cellwise(np.zeros(len(inside)), "indicators")
-            return Enclosure(0.0, 0.0, not whole.topology.reasons, whole.topology.reasons, nothing)
+            reasons, flattened = whole.topology.reasons, bool(why_flattened(mesh))
+            return Enclosure(0.0, 0.0, not reasons, reasons, nothing, flattened)
         flow = _flow(problem, method, rtol, max_steps, petsc_options)
         factor = float(lengths[axis] ** 2 / lengths.prod())
         flow.indicators.x.array[:] *= np.sqrt(factor)
@@ -88,7 +90,7 @@ def effective_permeability(
 def _fit(whole: Problem, box: Any) -> tuple[Array, Array, Array]:
     """The box, its cells, and whether sides lie on its faces: shape (2, cells, facets, axes)."""
     data = whole.data()
-    x = data.geometry.origin[:, None] + data.geometry.vertices
+    x = data.geometry.origin[:, None] + data.geometry.nodes
     if box is None:
         box = [[sign * largest(data.comm, sign * axis) for axis in x.T] for sign in (-1, 1)]
     corners = np.asarray(box, float)
@@ -108,7 +110,8 @@ def _fit(whole: Problem, box: Any) -> tuple[Array, Array, Array]:
             )
     if not anywhere(data.comm, inside):
         raise ValueError(f"The box {corners.tolist()} holds no cell of the mesh.")
-    on_face = (np.abs(depth[:, :, data.cell.facets]) <= 1).all(axis=3)
+    of_facets = np.array(map_element(data.mesh).entity_closure_dofs[data.cell.dim - 1])
+    on_face = (np.abs(depth[:, :, of_facets]) <= 1).all(axis=3)
     return corners, inside, on_face & inside[:, None, None]
 
 
@@ -128,6 +131,7 @@ def _experiment(whole: Problem, inside: Array, ends: Array) -> Problem | None:
         walls = topology.boundary | (topology.links.combine(~flowing[:, None]) > 0)
         declare_boundary(mesh, walls[cells], topology.reasons)
         parents = topology.cell_numbers[cells], topology.side_numbers[cells]
+        restrict(whole.mesh, mesh, parents[0])
         (K,), tags = MeshTransfer(topology, mesh, *parents).expressions([K]), tags[cells]
     facet_tags = create_tags(mesh, topology.dim - 1, tags)
     return Problem(mesh, K, dirichlet={_INLET: 1.0, _OUTLET: 0.0}, facet_tags=facet_tags)

@@ -12,9 +12,9 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_type
 
+from apost.mesh.curved import cell_vertices
 from apost.mesh.quadrature import sample
 from apost.mesh.tags import tag_values
-from apost.mesh.transfer import cell_vertices
 from apost.parallel import Array, Numbering, components, together
 from apost.problem import Problem
 

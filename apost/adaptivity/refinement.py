@@ -23,9 +23,8 @@ def refine(mesh: Mesh | Problem, marked: Any) -> tuple[Mesh, Transfer]:
     their facets for boundary.
 
     Args:
-        mesh: A mesh with straight sides.
-            Given a `Problem` in its place, the two cells of a facet with an interior condition are
-            split alike, as that condition needs.
+        mesh: A mesh; curved cells keep their shape. Given a `Problem` in its place, the two cells
+            of a facet with an interior condition are split alike, as that condition needs.
         marked: A mask of the owned cells, or their indices.
 
     Returns:

@@ -12,9 +12,10 @@ from dolfinx.mesh import Mesh, MeshTags
 from apost.adaptivity.marking import cell_values, check_real
 from apost.adaptivity.outline import Outline, on_root, outline
 from apost.adaptivity.triangulation import load_gmsh, triangulate
+from apost.mesh.curved import cell_vertices, chart, declare_flattened, why_flattened
 from apost.mesh.refinement import barycentric, check_refinable, create_like
 from apost.mesh.topology import Topology, declare_boundary
-from apost.mesh.transfer import MeshTransfer, cell_vertices, from_input
+from apost.mesh.transfer import MeshTransfer, from_input
 from apost.parallel import Array, Numbering, Route, anywhere, together, total
 from apost.problem import Problem
 from apost.problem.transfer import Transfer
@@ -32,6 +33,7 @@ def remesh(
     between 1/3 and 3. The new mesh follows the boundary, facets with a condition or a tag, and
     every facet across which a cell tag, a Function or a `conditional` in the equation changes. Gmsh
     runs on rank 0.
+    Curved sides become straight, and results on the new mesh say that they are `flattened`.
 
     Args:
         problem: A problem on triangles. In a loop, pass the first problem each time.
@@ -75,6 +77,8 @@ class Remesher:
         used, cells = np.unique(triangles[inside], return_inverse=True)
         mesh = create_like(source.mesh, cells.reshape(-1, 3), x[used])
         declare_boundary(mesh)
+        curved = anywhere(comm, geometry.curved)
+        declare_flattened(mesh, "it was remeshed" if curved else why_flattened(source.mesh))
         sides = np.append(self._outline.sides, -1)[lines[inside]]
         parents = from_input(mesh, hosts[inside]), from_input(mesh, sides)
         return _LooseTransfer(self._problem, self._outline, mesh, *parents)
@@ -142,8 +146,9 @@ def _locate(topology: Topology, points: Array) -> tuple[Array, Array]:
     received = route.send(points[asked])
 
     rows = cells = np.zeros(0, int)
+    straight = chart(topology.mesh)
     if len(x):
-        tree = bb_tree(topology.mesh, 2, entities=np.arange(len(x), dtype=np.int32), padding=0.0)
+        tree = bb_tree(straight, 2, entities=np.arange(len(x), dtype=np.int32), padding=0.0)
         near = compute_collisions_points(tree, np.pad(received, ((0, 0), (0, 1))))
         rows, cells = np.repeat(np.arange(len(received)), np.diff(near.offsets)), near.array
     depth = barycentric(x[cells], received[rows, None]).min(axis=(1, 2))

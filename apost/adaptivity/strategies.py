@@ -13,8 +13,9 @@ from apost.adaptivity.marking import Doerfler, Marking, as_mask, cell_values
 from apost.adaptivity.remeshing import TARGET, Remesher
 from apost.estimators import Estimate
 from apost.estimators.directions import rough_axes
+from apost.mesh.curved import has_chart
 from apost.mesh.marking import splittable
-from apost.mesh.refinement import check_refinable, is_refinable, split
+from apost.mesh.refinement import check_refinable, split
 from apost.mesh.subregions import subregion_ids
 from apost.mesh.transfer import MeshTransfer
 from apost.methods import DG, MHM, Solution, solve
@@ -56,7 +57,7 @@ def refine_skeleton(
     sums = np.sqrt(regions.combine(values**2))
     first = numbers == regions.combine(numbers, np.minimum)
     large = np.zeros_like(first)
-    if refinement.method.refinements is not None and is_refinable(solution.problem.mesh):
+    if refinement.method.refinements is not None and has_chart(solution.problem.mesh):
         large = splittable(comm, solution.problem.data().geometry)
 
     marking = by_subregion = marking or Doerfler()

@@ -204,6 +204,7 @@ def _report(step: Step, summary: dict[str, Any]) -> str:
     for name, found in summary["quantities"].items():
         low, high = _outward(found["lower"], ROUND_FLOOR), _outward(found["upper"], ROUND_CEILING)
         doubt = "" if found["guaranteed"] else " (not guaranteed)"
+        doubt += " on the flattened domain" * mesh["flattened"]
         lines.append(f"true {name} lies in [{low}, {high}]{doubt}")
     return "\n".join(lines)
 

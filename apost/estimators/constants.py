@@ -76,7 +76,9 @@ class Constants:
         usable = ~geometry.convex | (self._best and not cell.is_simplex)
         if not usable.any():
             return np.full(len(usable), np.inf)
-        hull: Iterable[Array] = islice(geometry.maps.jacobian_hull(), 1 if geometry.affine else None)
+        hull: Iterable[Array] = islice(
+            geometry.maps.jacobian_hull(), 1 if geometry.affine else None
+        )
         if cell.is_simplex:
             hull = (J @ np.linalg.inv(_to_regular(cell)) for J in hull)
         squares = reduce(np.maximum, map(self._squared_norms, hull))

@@ -13,6 +13,7 @@ from apost.assembly.integrals import ACCURACY, inner, norm, squared_norm, upper_
 from apost.estimators.estimate import upper_bound
 from apost.estimators.pairings import Pairing, flux_moments, pair_dirichlet, pair_source
 from apost.estimators.upper import UpperBound
+from apost.mesh.curved import why_flattened
 from apost.methods import Solution
 from apost.parallel import Array, anywhere, total
 from apost.problem import Problem, Where
@@ -88,13 +89,19 @@ class Enclosure:
         guaranteed: Whether the hypotheses hold, for the problem and for its adjoint.
         reasons: Why they do not.
         indicators: For marking (DG0); their squares sum to about the interval's width.
+        flattened: As for `Estimate`.
     """
 
     lower: float
     upper: float
     guaranteed: bool
-    reasons: tuple[str, ...] = field(repr=False)
-    indicators: fem.Function = field(repr=False, compare=False)
+    reasons: tuple[str, ...]
+    indicators: fem.Function = field(compare=False)
+    flattened: bool = False
+
+    def __repr__(self) -> str:
+        names = ["lower", "upper", "guaranteed"] + ["flattened"] * self.flattened
+        return f"Enclosure({', '.join(f'{name}={getattr(self, name)!r}' for name in names)})"
 
 
 def enclose(solution: Solution, quantity: FlowRate | MeanPotential) -> Enclosure:
@@ -157,6 +164,7 @@ def _enclose(primal: UpperBound, dual: UpperBound) -> Enclosure:
         data.spaces.cellwise(
             np.sqrt((above + below) / 4 + (b + extra[1]) * primal.parts["dirichlet"]), "indicators"
         ),
+        bool(why_flattened(data.mesh)),
     )
 
 

@@ -14,6 +14,7 @@ from apost.assembly.fields import Field
 from apost.assembly.integrals import energy_error, norm
 from apost.estimators.sharpening import Sharpened
 from apost.estimators.upper import PARTS, UpperBound, combine
+from apost.mesh.curved import FLATTENED, why_flattened
 from apost.parallel import Array
 from apost.problem.problem import as_expression
 
@@ -50,6 +51,8 @@ class Estimate:
         flux: The equilibrated flux t, in H(div), on the problem's mesh.
         guaranteed: Whether the hypotheses of the bounds hold.
         reasons: Why they do not.
+        flattened: Whether the mesh has lost its curved sides, in `read_mesh` or by remeshing. The
+            bounds are then those of the domain with straight sides.
     """
 
     def __init__(
@@ -66,6 +69,7 @@ class Estimate:
         self.potential, self.flux = upper.s, upper.t
         self.reasons = upper.terms.reasons
         self.guaranteed = not self.reasons
+        self.flattened = bool(why_flattened(data.mesh))
 
     def local_part(self, name: str) -> fem.Function:
         """One of the `parts` on each cell, as a DG0 Function."""
@@ -104,6 +108,8 @@ class Estimate:
         if self.lower_bound is not None:
             rows.append(("lower bound", f"{self.lower_bound:.6e}"))
         rows += [(f"  {name}", f"{value:.6e}") for name, value in self.parts.items()]
+        if self.flattened:
+            rows.append(("domain", FLATTENED))
         return [
             *rows,
             ("guaranteed", "yes" if self.guaranteed else "no: " + "; ".join(self.reasons)),

@@ -19,6 +19,7 @@ from apost.assembly.integrals import norm
 from apost.estimators.lower import LowerBound
 from apost.estimators.mending import affordable, from_solutions
 from apost.estimators.upper import UpperBound, combine
+from apost.mesh.curved import has_chart
 from apost.mesh.functions import degree_of, is_flux
 from apost.mesh.marking import bulk, splittable
 from apost.mesh.refinement import split
@@ -93,8 +94,8 @@ def _obstacle(first: UpperBound, latest: UpperBound, bound: float, step: int) ->
         return "the hypotheses fail"
     if bound**2 <= 1e4 * total(data.comm, first.terms.round_off):
         return "the error is at round-off"
-    if step and data.mesh.ufl_domain().ufl_coordinate_element().degree > 1:
-        return "curved cells cannot be refined"
+    if step and not has_chart(latest.data.mesh):
+        return "some cells are too curved to be refined"
     if step and any(map(_depends_on_mesh, data.expressions)):
         return "the data holds a size of the cells, which refining would change"
     if cells > max(_GROWTH * given, _MANY_CELLS) or affordable(latest.data, "RT", 1) < 1:

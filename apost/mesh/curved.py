@@ -19,6 +19,9 @@ from apost.mesh.quadrature import chunks
 from apost.mesh.reference import det, reference_cell
 from apost.parallel import Array, Numbering, anywhere
 
+#: What a result says of a mesh for which `why_flattened` has a reason.
+FLATTENED = "flattened: this is for straight sides in the place of the curved ones"
+
 _CHARTS: WeakKeyDictionary[Mesh, Mesh] = WeakKeyDictionary()
 _FLATTENED: WeakKeyDictionary[Mesh, str] = WeakKeyDictionary()
 
@@ -63,16 +66,18 @@ def has_chart(mesh: Mesh) -> bool:
 
 
 def with_nodes(
-    straight: Mesh, element: basix.finite_element.FiniteElement, nodes: Array
+    like: Mesh, element: basix.finite_element.FiniteElement, nodes: Array
 ) -> tuple[Mesh, Array]:
-    """The curved mesh with the same topology, and these nodes (owned cells, nodes, 3). Collective.
+    """The mesh with the same topology, and these nodes (owned cells, nodes, 3). Collective.
 
     It also returns by how much each cell's nodes gave way to those of its neighbours.
     """
-    mesh = fem.interpolate_geometry(straight, fem.coordinate_element(element))
+    mesh = fem.interpolate_geometry(like, fem.coordinate_element(element))
     geometry, index_map = mesh.geometry, mesh.geometry.index_map()
     numbers = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
-    of_cells = Numbering(mesh.comm, numbers[geometry.dofmaps[0][: len(nodes)]], index_map.size_local)
+    of_cells = Numbering(
+        mesh.comm, numbers[geometry.dofmaps[0][: len(nodes)]], index_map.size_local
+    )
     owned = of_cells.reduce(nodes, np.maximum)
     geometry.x[:] = Numbering(mesh.comm, numbers, index_map.size_local).gather(owned)
     return mesh, np.abs(cell_nodes(mesh) - nodes).max(axis=(1, 2))
@@ -104,6 +109,15 @@ def bend(source: Mesh, refined: Mesh, parents: Array) -> Mesh:
     mesh, _ = with_nodes(refined, element, nodes)
     _CHARTS[mesh] = refined
     return mesh
+
+
+def restrict(source: Mesh, submesh: Mesh, parents: Array) -> None:
+    """Give a submesh its part of the chart, from the global numbers of its cells. Collective."""
+    declare_flattened(submesh, why_flattened(source))
+    if source in _CHARTS:
+        vertices = cell_vertices(source)
+        own = Numbering(source.comm, parents, len(vertices)).gather(vertices)
+        _CHARTS[submesh], _ = with_nodes(submesh, map_element(_CHARTS[source]), own)
 
 
 def declare_flattened(mesh: Mesh, reason: str | None) -> None:

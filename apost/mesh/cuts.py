@@ -10,9 +10,9 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from apost.mesh.curved import cell_vertices
 from apost.mesh.overlaps import round_off
 from apost.mesh.topology import Topology
-from apost.mesh.transfer import cell_vertices
 from apost.parallel import Array, Numbering, anywhere, largest
 
 #: Along which axes a coarse cell follows when its fine neighbour is cut: see `close`.

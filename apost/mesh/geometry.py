@@ -104,7 +104,9 @@ class Geometry:
         on_facets = self._element.tabulate(0, cell.embed(points, cell.facets).reshape(-1, cell.dim))
         x = self.origin[:, None] + on_facets[0, ..., 0] @ self.nodes
         fine = nesting.of_fine(x.reshape(count, len(cell.facets), len(points), cell.dim))
-        tiles = cell.embed(cell.facet.hats(points)[0] @ nesting.corners, cell.facets[nesting.facets])
+        tiles = cell.embed(
+            cell.facet.hats(points)[0] @ nesting.corners, cell.facets[nesting.facets]
+        )
         coarse = self.origin[nesting.cells, None] + self.maps.positions(tiles, nesting.cells)
         gaps = np.linalg.norm(coarse - fine, axis=2)
         shortest = np.linalg.norm(fine[:, 1:] - fine[:, :1], axis=2).min(axis=1)

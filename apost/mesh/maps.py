@@ -42,6 +42,10 @@ class CellMaps:
         """J at the same reference points in each cell: shape (points, cells, dim, dim)."""
         return self._apply(self._gradients(points), cells)
 
+    def jacobians_at(self, points: Array, cells: Array) -> Array:
+        """J at one reference point in each of these cells: shape (cells, dim, dim)."""
+        return (self._gradients(points) @ self.nodes[cells]).mT
+
     def _gradients(self, points: Array) -> Array:
         """Those of the basis: shape (points, dim, nodes)."""
         return tabulate(self.element, 1, points)[1:, ..., 0].swapaxes(0, 1)

@@ -136,11 +136,14 @@ class Pairs:
         return valid.any(axis=1) & (above == below)
 
     def enclose_sliver(self) -> Array:
-        """Whether the sides face each other at a small angle, and not from two sides of a layer."""
+        """Whether the sides face each other at a small angle, and not from two sides of a layer.
+
+        The chords of a curved side and of its parts may meet at any angle.
+        """
         shallow = (
             self.b[..., -1].min(axis=1) > self.a[..., -1].min(axis=1) - self.first.thickness / 2
         )
-        return shallow & (self.cosine < -np.cos(_BEND))
+        return shallow & (self.cosine < np.where(self.first.curved, 0, -np.cos(_BEND)))
 
 
 def overlapping(comm: MPI.Comm, facet: ReferenceCell, own: Facets) -> tuple[Array, Pairs]:

@@ -7,27 +7,27 @@ from typing import Any
 
 from mpi4py import MPI
 
+import basix.ufl
 import dolfinx.mesh
 import numpy as np
 from dolfinx.mesh import GhostMode, Mesh
 
+from apost.mesh.curved import bend, cell_vertices, chart, has_chart
 from apost.mesh.cuts import Balance, Shared, close, shared_facets
 from apost.mesh.topology import Topology, declare_boundary
-from apost.mesh.transfer import MeshTransfer, cell_vertices, from_input
+from apost.mesh.transfer import MeshTransfer, from_input
 from apost.parallel import Array, Numbering, anywhere, components, merge_close
 
 
-def is_refinable(mesh: Mesh) -> bool:
-    """Whether cells of this mesh can be split: they are straight."""
-    return mesh.ufl_domain().ufl_coordinate_element().degree == 1
-
-
 def check_refinable(mesh: Mesh) -> None:
-    """Raise unless cells of this mesh can be split."""
+    """Raise unless cells of this mesh can be split. Collective."""
     if not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a dolfinx.mesh.Mesh, not {type(mesh).__name__}.")
-    if not is_refinable(mesh):
-        raise ValueError("Curved cells cannot be refined. Use a mesh of geometric degree 1.")
+    if not has_chart(mesh):
+        raise ValueError(
+            "The vertices of some curved cell span a cell that is flat or not convex, so it cannot "
+            "be refined. Mesh the curves with more cells."
+        )
 
 
 def split(topology: Topology, marked: Array) -> MeshTransfer:
@@ -67,9 +67,9 @@ def subdivide(topology: Topology, counts: Array) -> MeshTransfer | None:
 
 
 def create_like(mesh: Mesh, cells: Array, x: Array) -> Mesh:
-    """A mesh of the same kind, from each rank's share of the cells and points. Collective."""
-    element = mesh.ufl_domain().ufl_coordinate_element()
+    """A straight mesh of that kind, from each rank's share of the cells and points. Collective."""
     x = x[:, : mesh.geometry.dim]
+    element = basix.ufl.element("Lagrange", mesh.basix_cell(), 1, shape=x.shape[1:])
     return dolfinx.mesh.create_mesh(mesh.comm, cells, element, x, _partitioner(mesh.comm))
 
 
@@ -82,7 +82,7 @@ def _partitioner(comm: MPI.Comm) -> Callable[..., Any] | None:
 def _split_simplices(topology: Topology, marked: Array) -> MeshTransfer:
     comm, cell = topology.comm, topology.cell
     edges = np.unique(topology.local_entities(1)[marked])
-    mesh, parents, _ = dolfinx.mesh.refine(topology.mesh, edges, _partitioner(comm))
+    mesh, parents, _ = dolfinx.mesh.refine(chart(topology.mesh), edges, _partitioner(comm))
     cells = from_input(mesh, topology.cell_numbers[parents])
 
     # A child's vertices have barycentric coordinates of 0, 1/2 or 1 in its parent.
@@ -94,7 +94,8 @@ def _split_simplices(topology: Topology, marked: Array) -> MeshTransfer:
 
 
 def _transfer(topology: Topology, mesh: Mesh, cells: Array, sides: Array) -> MeshTransfer:
-    """The transfer to a mesh whose boundary is what lies in the old one."""
+    """The transfer to a refined chart, once bent. Its boundary is what lies in the old one."""
+    mesh = bend(topology.mesh, mesh, cells)
     transfer = MeshTransfer(topology, mesh, cells, sides)
     declare_boundary(mesh, transfer.side_values(topology.boundary), topology.reasons)
     return transfer

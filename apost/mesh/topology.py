@@ -16,6 +16,7 @@ import numpy as np
 from dolfinx.common import IndexMap
 from dolfinx.mesh import Mesh, MeshTags
 
+from apost.mesh.curved import cell_vertices, charted
 from apost.mesh.nesting import Lines, Nesting, edge_lines, misfits, tilings
 from apost.mesh.overlaps import Facets, overlapping
 from apost.mesh.reference import reference_cell
@@ -202,7 +203,8 @@ class Topology:
         """Link the unmatched sides that tile each other, and object to any others that overlap."""
         comm, unmatched = self.comm, self.boundary
         asked = unmatched if declared is None else unmatched & ~declared
-        own = Facets.of(self.mesh, self.cell, asked, self.side_numbers, self.entities(0).indices)
+        numbers = self.side_numbers, self.entities(0).indices
+        own = Facets.of(charted(self.mesh), self.cell, asked, *numbers)
         rows, pairs = overlapping(comm, self.cell.facet, own)
 
         tried = np.flatnonzero(np.full(len(rows), not self.cell.is_simplex))
@@ -227,7 +229,7 @@ class Topology:
     def _find_lines(self) -> Lines | None:
         if not self.hanging or self.dim == 2:
             return None
-        x = self.mesh.geometry.x[self.mesh.geometry.dofmaps[0][: self.num_cells]]
+        x = cell_vertices(self.mesh)
         lines, stray = edge_lines(self.cell, self.nesting, self.separated(1), x)
         if (place := first_point(self.comm, stray)) and not self.reasons:
             self.reasons = (f"edges overlap at {place}, and none of them holds the others",)

@@ -13,6 +13,8 @@ from dolfinx.mesh import Mesh, MeshTags
 from ufl.algorithms import extract_type
 from ufl.core.expr import Expr
 
+from apost.mesh.curved import cell_nodes, cell_vertices, map_element
+from apost.mesh.maps import CellMaps
 from apost.mesh.quadrature import chunks
 from apost.mesh.reference import det
 from apost.mesh.tags import UNTAGGED, create_tags, tag_values
@@ -124,8 +126,7 @@ class MeshTransfer:
             return
         old = old.collapse() if old.function_space.component() else old
         source, vertices = self.source, cell_vertices(self.mesh)
-        shape = self.mesh.ufl_domain().ufl_coordinate_element().basix_element
-        hats = shape.tabulate(0, new.function_space.element.interpolation_points)[0, ..., 0]
+        hats = source.cell.hats(new.function_space.element.interpolation_points)[0]
         points = vertices[:, :1] + hats @ (vertices - vertices[:, :1])
         hosts = self._hosts(points).ravel()
         ends = np.cumsum(source.comm.allgather(source.num_cells))
@@ -141,7 +142,7 @@ class MeshTransfer:
 
 
 def _evaluate(function: fem.Function, topology: Topology, cells: Array, x: Array) -> Array:
-    """The values at points `x` of these cells: shape (points, components). Collective.
+    """The values at points `x` of these cells of the chart: shape (points, components). Collective.
 
     `Function.eval` starts Newton's method at a vertex, and fails on some warped hexahedra.
     """
@@ -154,11 +155,12 @@ def _evaluate(function: fem.Function, topology: Topology, cells: Array, x: Array
             orientation = mesh.topology.get_cell_permutation_info()
             space.element.Tt_apply(coefficients.reshape(-1), orientation, 1)
     values = np.empty((len(x), space.dofmap.bs, element.value_size), function.dtype)
+    vertices, nodes = cell_vertices(mesh)[..., : cell.dim], cell_nodes(mesh)[..., : cell.dim]
+    maps = CellMaps(map_element(mesh), nodes - nodes[:, :1])
     for rows in chunks(len(x), 64 + element.dim * element.value_size):
-        vertices = mesh.geometry.x[mesh.geometry.dofmaps[0][cells[rows]], : cell.dim]
-        points = cell.locate(vertices, x[rows, None, : cell.dim])
+        points = cell.locate(vertices[cells[rows]], x[rows, None, : cell.dim])
         if len(points):
-            J = cell.jacobians(vertices, points)[:, 0]
+            J = maps.jacobians_at(points[:, 0], cells[rows])
             table = element.tabulate(0, points[:, 0])[0]
             table = element.push_forward(table, J, det(J), np.linalg.inv(J))
             values[rows] = coefficients[cells[rows]].mT @ table
@@ -205,12 +207,6 @@ def _interpolate_parts(source: fem.Function, target: fem.Function) -> None:
     else:
         target.interpolate(source)
     target.x.scatter_forward()
-
-
-def cell_vertices(mesh: Mesh) -> Array:
-    """The three coordinates of each owned cell's vertices, and of its other nodes if curved."""
-    count = mesh.topology.index_map(mesh.topology.dim).size_local
-    return mesh.geometry.x[mesh.geometry.dofmaps[0][:count]]
 
 
 def from_input(mesh: Mesh, rows: Array) -> Array:

@@ -2,8 +2,14 @@ import io
 
 import numpy as np
 import pytest
+from support import WORLD
 
 from apost.io import read_permeability
+
+
+@pytest.fixture
+def folder(tmp_path):
+    return WORLD.bcast(tmp_path)
 
 
 @pytest.fixture

@@ -44,11 +44,6 @@ def msh(elements=SQUARE, nodes=NODES, names=NAMES):
 
 
 @pytest.fixture
-def folder(tmp_path):
-    return COMM.bcast(tmp_path)
-
-
-@pytest.fixture
 def read(folder):
     def read(content, name="mesh.msh"):
         if COMM.rank == 0:
@@ -245,7 +240,8 @@ def test_files_from_gmsh(folder, dim, options):
         write_with_gmsh(gmsh, folder / "a.msh", dim, options)
     with pytest.warns(UserWarning) as caught:
         data = read_mesh(folder / "a.msh")
-    assert any("higher-order" in str(w.message) for w in caught) == ("ElementOrder" in options)
+    flattened = any("higher-order" in str(w.message) for w in caught)
+    assert flattened == ("ElementOrder" in options and dim == 3 and bool(data.original_cells))
     assert data.mesh.geometry.dim == dim
     assert measure(data.mesh) == pytest.approx(2)
     x = midpoints(data, dim)[:, 0]

@@ -17,11 +17,6 @@ from apost.io import write_fields, write_history, write_summary
 from apost.io.results.atomic import replacing, write_text
 
 
-@pytest.fixture
-def folder(tmp_path):
-    return WORLD.bcast(tmp_path)
-
-
 def cubic(x):
     return (1 + x[0] + 2 * x[1] - x[2]) ** 3
 

@@ -22,6 +22,8 @@ _FAMILIES = {
     | dict.fromkeys((4, 8, 9), "quad"),
     r"T[23]D|DC1D|R2D": {2: "line", 3: "line"},
 }
+#: The nodes of a hexahedron of 27, in VTK's order.
+_TRIQUADRATIC = [*range(20), 26, 24, 23, 25, 21, 22, 20]
 
 
 def read_abaqus(data: bytes) -> Elements:
@@ -61,9 +63,9 @@ def read_abaqus(data: bytes) -> Elements:
         raise ValueError("there is no *NODE, or the nodes differ in their number of coordinates.")
     nodes, blocks, names = np.concatenate(points), [], {}
     for shape, rows in cells:
-        blocks.append(
-            whole := Block(shape, positions(nodes[:, 0], rows[:, 1:]), np.array(UNTAGGED))
-        )
+        listed = positions(nodes[:, 0], rows[:, 1:])
+        listed = listed[:, _TRIQUADRATIC] if listed.shape[1] == 27 else listed
+        blocks.append(whole := Block(shape, listed, np.array(UNTAGGED)))
         for number, (name, members) in enumerate(sets["ELSET"].items(), start=1):
             if (inside := np.isin(rows[:, 0], members)).any():
                 blocks.append(Block(shape, whole.nodes[inside], np.array(number)))

@@ -7,6 +7,7 @@ import numpy as np
 
 from apost.io.meshes import shapes
 from apost.io.meshes.elements import Block, Elements
+from apost.io.meshes.higher_order import curves
 from apost.io.meshes.tagged import UNTAGGED, Cells, disjoint_tags
 from apost.io.reading import listing, note
 from apost.parallel import Array, unique_rows
@@ -32,8 +33,6 @@ def to_cells(file: Elements) -> Cells:
         used[block.corners] = True
     axes = _axes(file.points[used], dim)
     points = np.where(used[:, None], file.points[:, axes], 0.0)
-    if any(block.nodes.shape != block.corners.shape for block in top):
-        note("only the corners of the higher-order elements are kept: curved sides become flat.")
 
     listed, cell = _distinct(top)
     groups = np.concatenate([block.groups for block in top])
@@ -55,6 +54,7 @@ def to_cells(file: Elements) -> Cells:
         else:
             note(f"the node set {name!r} holds no boundary facet, and is left out.")
     facet_tags, facet_groups = disjoint_tags(slot.max() + 1, facet, groups, dim - 1, names)
+    elements = np.unique(cell, return_index=True)[1][origin]
     return Cells(
         cell_type,
         points[used],
@@ -65,6 +65,7 @@ def to_cells(file: Elements) -> Cells:
         {name: values[origin] for name, values in _fields(top, cell, axes).items()},
         cell_groups,
         facet_groups,
+        curves(top, file.points[:, axes], cell_type, corners, elements),
     )
 
 

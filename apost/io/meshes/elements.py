@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from typing import Literal
 
 import numpy as np
 
@@ -34,12 +35,14 @@ class Block:
         nodes: A row for each element, corners first.
         groups: For each element a number or `UNTAGGED`, or one for all.
         fields: Named values, with a row for each element, and NaN where there is none.
+        ordering: Whose order the nodes after the corners have.
     """
 
     kind: str
     nodes: Array
     groups: Array
     fields: dict[str, Array] = field(default_factory=dict)
+    ordering: Literal["vtk", "gmsh", "gmsh, edges only"] = "vtk"
 
     def __post_init__(self) -> None:
         self.kind = re.sub(r"\d+$", "", self.kind)

@@ -23,6 +23,8 @@ _KINDS = {
     "pyramid": (r"PYR", ["014", "124", "234", "304", "0321"]),
 }
 _SIDES = {2: "line", 3: "triangle", 4: "quad"}
+#: The nodes of a quadratic hexahedron, in VTK's order.
+_QUADRATIC = [*range(12), *range(16, 20), *range(12, 16), 23, 24, 25, 26, 21, 22, 20]
 
 
 def read_exodus(data: bytes) -> Elements:
@@ -47,7 +49,10 @@ def read_exodus(data: bytes) -> Elements:
             n: f"vals_elem_var{v}eb{b}" for v, n in enumerate(labels("name_elem_var"), start=1)
         }
         fields = {n: arrays[key][-1] for n, key in steps.items() if len(arrays.get(key, []))}
-        blocks.append(block := Block(kind, arrays[f"connect{b}"] - 1, np.array(number), fields))
+        listed = arrays[f"connect{b}"] - 1
+        if kind == "hexahedron" and listed.shape[1:] in ((20,), (27,)):
+            listed = listed[:, _QUADRATIC[: listed.shape[1]]]
+        blocks.append(block := Block(kind, listed, np.array(number), fields))
         names[block.dim, number] = dict(enumerate(labels("eb_names"), start=1)).get(b, "")
         # A shell's first two sides are its faces.
         first = 3 if name.startswith("SHELL") or (kind == "triangle" and len(axes) == 3) else 1

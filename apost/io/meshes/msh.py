@@ -34,12 +34,14 @@ _NODES = {
     "pyramid": {7: 5, 14: 14, 19: 13, 118: 30, 119: 55, 125: 21},
 }  # fmt: skip
 TYPES = {number: (kind, n) for kind, counts in _NODES.items() for number, n in counts.items()}
+#: These have nodes on their edges only, and yet as many as a full element of a lower order.
+_AMBIGUOUS = (24, 40)
 
 
 class _Listed(NamedTuple):
     """Elements of one type and group, with the file's numbers for them and for their nodes."""
 
-    kind: str
+    type: int
     numbers: Array
     nodes: Array
     groups: Array
@@ -132,14 +134,15 @@ def read_msh(data: bytes) -> Elements:
     fields = _element_data(data, binary, np.concatenate([part.numbers for part in listed]))
     nodes = positions(numbers, np.concatenate([part.nodes.ravel() for part in listed]))
     blocks, node, element = [], 0, 0
-    for kind, _, own, groups in listed:
+    for number, _, own, groups in listed:
         # The sign of a group's number only gives an orientation.
         blocks.append(
             Block(
-                kind,
+                TYPES[number][0],
                 nodes[node : (node := node + own.size)].reshape(own.shape),
                 np.where(groups, abs(groups), UNTAGGED),
                 {name: values[element:][: len(own)] for name, values in fields.items()},
+                "gmsh, edges only" if number in _AMBIGUOUS else "gmsh",
             )
         )
         element += len(own)
@@ -184,9 +187,10 @@ def _version_2(nodes: bytes, elements: bytes, binary: bool) -> tuple[Array, Arra
     else:  # number, type, tags, tags, nodes
         records = runs(values, slice(1, 3), lambda k: 3 + k[-1] + _type(k[0])[1])
     for rows in records:
-        (kind, width), tags = _type(rows[0, int(not binary)]), rows[0, 2]
+        number, tags = int(rows[0, int(not binary)]), rows[0, 2]
+        _, width = _type(number)
         rows = rows[:, 3:].reshape(-1, 1 + tags + width) if binary else np.delete(rows, [1, 2], 1)
-        listed.append(_Listed(kind, rows[:, 0], rows[:, -width:], rows[:, 1] * (tags > 0)))
+        listed.append(_Listed(number, rows[:, 0], rows[:, -width:], rows[:, 1] * (tags > 0)))
     if (found := sum(len(part.numbers) for part in listed)) != count:
         raise ValueError(f"$Elements counts {count} entries but has {found}.")
     return numbers, points, listed
@@ -212,10 +216,10 @@ def _version_4(
     nodes.finish()
     for _ in range(elements.take(elements.size, 4)[0]):
         (dim, entity, number), count = elements.take("i4", 3).tolist(), elements.count()
-        kind, width = _type(number)
+        _, width = _type(number)
         rows = elements.take(elements.size, count * (1 + width)).reshape(count, 1 + width)
         for group in groups.get((dim, entity)) or [0]:
-            listed.append(_Listed(kind, rows[:, 0], rows[:, 1:], np.array(group)))
+            listed.append(_Listed(number, rows[:, 0], rows[:, 1:], np.array(group)))
     elements.finish()
     return np.concatenate(numbers), np.concatenate(points), listed
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -17,14 +18,15 @@ from apost.io.meshes.others import FORMATS, read_with_meshio
 from apost.io.meshes.tagged import TaggedMesh
 from apost.io.meshes.xdmf import read_xdmf
 from apost.io.reading import read_bytes, reporting, suffix
+from apost.mesh.curved import why_flattened
 
 
 def read_mesh(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> TaggedMesh:
     """Read a Gmsh, XDMF, VTU, Abaqus or Exodus file, among others. Collective.
 
     A planar mesh gets two coordinates. A warning reports each change to the mesh: prisms, pyramids
-    and mixed cells are split into simplices, higher-order elements keep their corners only, and
-    groups that overlap get new tags.
+    and mixed cells are split into simplices, curved cells that fold over are flattened, and groups
+    that overlap get new tags.
 
     Args:
         path: The file, whose extension tells the format. Only the first rank reads it.
@@ -40,7 +42,14 @@ def read_mesh(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> 
             cells = to_cells(elements)
             heading = name, replace(cells.rows(lambda rows: rows[:0]), points=cells.points[:0])
     name, empty = comm.bcast(heading)
-    return (cells or empty).create_mesh(comm, f"a mesh in {name} format")
+    data = (cells or empty).create_mesh(comm, f"a mesh in {name} format")
+    if reason := why_flattened(data.mesh):
+        warnings.warn(
+            f"{path}: only the corners of the higher-order elements are kept, since {reason}. "
+            "Curved sides become flat, and all results are those of the flattened domain.",
+            stacklevel=2,
+        )
+    return data
 
 
 def _read(path: Path) -> tuple[str, Elements]:

@@ -12,7 +12,9 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import GhostMode, Mesh, MeshTags, create_cell_partitioner, create_mesh, meshtags
 
+from apost.io.meshes.curves import Curves
 from apost.io.reading import listing, note
+from apost.mesh.curved import map_element, why_flattened
 from apost.parallel import Array, Numbering, anywhere
 
 Groups = dict[str, int | tuple[int, ...]]
@@ -57,16 +59,18 @@ class TaggedMesh:
         if not anywhere(mesh.comm, len(kept)):
             raise ValueError("No cell would be left of the mesh.")
         nodes, dofmap = mesh.geometry.index_map(), mesh.geometry.dofmaps[0]
+        vertices = len(basix.geometry(mesh.basix_cell()))
         share = Cells(
             mesh.topology.cell_name(),
             mesh.geometry.x[: nodes.size_local, :dim],
-            nodes.local_to_global(dofmap.ravel()).reshape(dofmap.shape),
+            nodes.local_to_global(dofmap.ravel()).reshape(dofmap.shape)[:, :vertices],
             _values(mesh, dim, self.cell_tags),
             _values(mesh, dim - 1, self.facet_tags),
             self.original_cells and _values(mesh, dim, self.original_cells),
             {name: cell_values(function) for name, function in self.fields.items()},
             self.cell_groups,
             self.facet_groups,
+            Curves.of(mesh),
         )
         share = share.rows(lambda rows: rows[kept])
         share.cell_groups = _remaining(mesh.comm, self.cell_groups, share.cell_tags)
@@ -87,6 +91,7 @@ class Cells:
     fields: dict[str, Array]
     cell_groups: Groups
     facet_groups: Groups
+    curves: Curves
 
     def rows(self, take: Callable[[Array], Array]) -> Cells:
         """A copy in which `take` has been applied to each array that has a row a cell."""
@@ -97,6 +102,7 @@ class Cells:
             facet_tags=take(self.facet_tags),
             original=None if self.original is None else take(self.original),
             fields={name: take(values) for name, values in self.fields.items()},
+            curves=self.curves.rows(take),
         )
 
     def create_mesh(self, comm: MPI.Comm, source: str) -> TaggedMesh:
@@ -104,7 +110,11 @@ class Cells:
         mesh = distribute(comm, self.cell_type, self.corners, self.points)
         dim, origin = mesh.topology.dim, np.array(mesh.topology.original_cell_index)
         local = self.rows(Numbering(comm, origin, len(self.corners)).gather)
+        mesh = local.curves.apply(mesh)
         summary = f"{source}; {mesh.topology.index_map(dim).size_global:,} {self.cell_type} cells"
+        if (degree := map_element(mesh).degree) > 1:
+            summary += f" of order {degree}"
+        summary += ", flattened" * bool(why_flattened(mesh))
         for kind, names in (
             ("groups", self.cell_groups | self.facet_groups),
             ("fields", self.fields),

@@ -27,6 +27,7 @@ from apost.estimators import Estimate
 from apost.io.results.atomic import PathLike, write_text
 from apost.io.results.sampling import geometry_degree, mesh_of
 from apost.io.results.vtu import count_nodes, write_vtu
+from apost.mesh.curved import why_flattened
 from apost.mesh.quadrature import is_cellwise_constant
 from apost.methods import Solution
 from apost.methods.method import Method
@@ -172,6 +173,7 @@ def write_summary(
         "mesh": {
             "cell": mesh.topology.cell_name(),
             "cells": mesh.topology.index_map(mesh.topology.dim).size_global,
+            "flattened": bool(why_flattened(mesh)),
         },
         "method": _settings(solution.method),
         "quadrature_degree": solution.problem.quadrature_degree,
