@@ -126,7 +126,7 @@ def test_summary(folder):
     assert (summary["format"], summary["version"]) == ("apost-summary", 1)
     assert summary["software"]["apost"] == apost.__version__
     assert summary["method"].items() >= {"name": "MHM", "subregions": "function"}.items()
-    assert summary["mesh"] == {"cell": "quadrilateral", "cells": 4}
+    assert summary["mesh"] == {"cell": "quadrilateral", "cells": 4, "flattened": False}
     assert summary["estimate"]["bound"] == estimate.bound
     assert summary["mine"] == {"a": [1, None]}
     with pytest.raises(TypeError, match="cannot hold a set"):

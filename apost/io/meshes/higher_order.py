@@ -74,7 +74,7 @@ def curves(
 
 
 def _are_given(nodes: Array, points: Array) -> bool:
-    return 0 <= nodes.min() <= nodes.max() < len(points) and np.isfinite(points[nodes]).all()
+    return bool(0 <= nodes.min() <= nodes.max() < len(points) and np.isfinite(points[nodes]).all())
 
 
 def _degree(block: Block) -> int:
@@ -111,7 +111,7 @@ def _gmsh_nodes(kind: str, corners: Array, degree: int) -> Array:
 def _gmsh_inside(kind: str, corners: Array, degree: int) -> Array:
     """The nodes inside an element are those of a smaller one of the same kind."""
     if kind == "line":
-        return np.linspace(*corners, degree + 1)[1:-1]
+        return np.linspace(corners[0], corners[1], degree + 1)[1:-1]
     inner = degree - (len(corners) if kind in ("triangle", "tetra") else 2)
     centre = corners.mean(axis=0)
     return _gmsh_nodes(kind, centre + (corners - centre) * inner / degree, inner)
