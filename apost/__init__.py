@@ -39,7 +39,7 @@ from apost.methods import (
     Solution,
     solve,
 )
-from apost.problem import Interior, Problem
+from apost.problem import Interior, Problem, Well
 from apost.solvers.failures import SolverError
 from apost.upscaling import effective_permeability
 
@@ -66,6 +66,7 @@ __all__ = [
     "SolverError",
     "Step",
     "Transfer",
+    "Well",
     "__version__",
     "adapt",
     "cases",

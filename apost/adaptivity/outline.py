@@ -66,8 +66,9 @@ def on_root(comm: MPI.Comm, rows: Array) -> Array:
 
 
 def _interfaces(problem: Problem, regions: Sequence[Array]) -> Array:
-    """The sides across which a tag, a Function or a condition in the data may change."""
+    """The sides across which a tag, a well, a Function or a condition in the data may change."""
     data, values = problem.data(), [ids[:, None] for ids in regions]
+    values += [numbers[:, None] for numbers in problem.completions.numbers.T]
     if problem.cell_tags is not None:
         values.append(tag_values(data.topology, problem.cell_tags))
     # Sets are sorted because all ranks have to take the same collective steps in the same order.

@@ -16,7 +16,7 @@ from apost.assembly.fields import Field
 from apost.assembly.integrals import energy_error, norm, remove_mean, round_off
 from apost.mesh.functions import degree_of, element
 from apost.parallel import Array, Numbering, largest, total
-from apost.problem import Data, Problem, Where
+from apost.problem import Data, Problem, Well, Where
 from apost.problem.problem import as_expression
 from apost.reconstruction.approximation import Approximation
 from apost.reconstruction.flux.patches import equilibrate
@@ -101,6 +101,18 @@ class Solution:
         sides = self.problem.boundary.outlet(where, data.topology.sinks)
         means = flux_basis(data.cell, degree_of(self.flux)).trace[:, 0]
         return total(data.comm, (data.spaces.read(self.flux) @ means.T)[sides])
+
+    def well_rate(self, well: Well | str) -> float:
+        """The flow into the domain from one of the problem's wells, or the one of this name."""
+        return self.problem.completions.state(well, self.problem.data(), self._integrals)[0]
+
+    def well_potential(self, well: Well | str) -> float:
+        """The potential in the bore of one of the problem's wells, or the one of this name."""
+        return self.problem.completions.state(well, self.problem.data(), self._integrals)[1]
+
+    @cached_property
+    def _integrals(self) -> Array:
+        return self._data.moments(self.potential, 0)[:, 0]
 
     def error(self, u_exact: Expr | float) -> float:
         """The error that `estimate` bounds, given the exact potential in UFL.

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from copy import copy
-from hashlib import blake2b
 from numbers import Integral
 from typing import Any
 
@@ -16,7 +15,6 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 from ufl.core.expr import Expr
-from ufl.corealg.traversal import traverse_unique_terminals
 
 from apost.mesh.topology import Topology
 from apost.mesh.transfer import MeshTransfer
@@ -25,6 +23,8 @@ from apost.problem.boundary import Boundary, Part, Where
 from apost.problem.conditions import RobinPart, locate_parts
 from apost.problem.data import Data, Equation
 from apost.problem.derivatives import vanished_derivative
+from apost.problem.fingerprint import fingerprint
+from apost.problem.wells import Completions, Well
 
 _CELLS = ("triangle", "quadrilateral", "tetrahedron", "hexahedron")
 
@@ -54,6 +54,7 @@ class Problem:
             alpha > 0. On interior facets, that much leaves the domain.
         barriers: ``{where: R}`` for interior facets, across which u drops by R sigma . n along n.
             An R of ``inf`` seals them. Here a plain marker selects interior facets.
+        wells: A list of `Well`. They become a part of the attributes `f` and `reaction`.
 
     Attributes:
         dirichlet, neumann, robin, barriers: ``{where: UFL value}``, or a pair of values; the key
@@ -75,6 +76,7 @@ class Problem:
         gravity: Any = None,
         robin: Any = None,
         barriers: Mapping[Where, Any] | None = None,
+        wells: Sequence[Well] = (),
     ) -> None:
         _check_mesh(mesh)
         dim = mesh.topology.dim
@@ -100,7 +102,9 @@ class Problem:
         conditions = self.dirichlet, self.neumann, self.robin, self.barriers
         self._parts = locate_parts(topology, self.boundary, *conditions)
         self.topology = self._parts.cut(topology)
-        self._fingerprint = b""
+        self.completions = Completions(topology, self.K, self.gravity, wells)
+        self.f, self.reaction = self.completions.added_to(self.f, self.reaction)
+        self.wells, self._fingerprint = self.completions.wells, b""
         _check_connected(self.data())
 
     @property
@@ -122,6 +126,7 @@ class Problem:
         new.neumann = {where: moved[id(value)] for where, value in self.neumann.items()}
         new.robin = {w: (moved[id(a)], moved[id(b)]) for w, (a, b) in self.robin.items()}
         new.barriers = {where: moved[id(R)] for where, R in self.barriers.items()}
+        new.completions = self.completions.transferred(transfer, new.gravity)
         new.facet_tags, new.cell_tags = (
             None if tags is None else transfer.tags(tags)
             for tags in (self.facet_tags, self.cell_tags)
@@ -152,18 +157,13 @@ class Problem:
 
     def data(self) -> Data:
         """The data as it is now. It is sampled anew only if a value has changed. Collective."""
-        digest, equation = blake2b(self.mesh.geometry.x.data), self._equation
-        for expression in equation.expressions:
-            for terminal in traverse_unique_terminals(expression):
-                if isinstance(terminal, fem.Function):
-                    digest.update(terminal.x.array.data)
-                elif isinstance(terminal, fem.Constant):
-                    digest.update(terminal.value.tobytes())
-        if anywhere(self.mesh.comm, digest.digest() != self._fingerprint):
-            self._data = Data(self.topology, equation, self.quadrature_degree)
+        self.completions.update()
+        now = fingerprint(self.mesh, self._equation.expressions)
+        if anywhere(self.mesh.comm, now != self._fingerprint):
+            self._data = Data(self.topology, self._equation, self.quadrature_degree)
             if self._f_vanished and (reason := vanished_derivative(self.K)):
                 self._data.reasons["f"] = reason
-            self._fingerprint = digest.digest()
+            self._fingerprint = now
         return self._data
 
 
