@@ -16,7 +16,7 @@ from apost.estimators.sharpening import Sharpened
 from apost.estimators.upper import PARTS, UpperBound, combine
 from apost.mesh.curved import FLATTENED, why_flattened
 from apost.parallel import Array
-from apost.problem.problem import as_expression
+from apost.problem.conversion import as_expression
 
 
 class ReconstructionNorms(NamedTuple):

@@ -17,7 +17,7 @@ from apost.assembly.integrals import energy_error, norm, remove_mean, round_off
 from apost.mesh.functions import degree_of, element
 from apost.parallel import Array, Numbering, largest, total
 from apost.problem import Data, Problem, Well, Where
-from apost.problem.problem import as_expression
+from apost.problem.conversion import as_expression
 from apost.reconstruction.approximation import Approximation
 from apost.reconstruction.flux.patches import equilibrate
 from apost.reconstruction.potential.postprocess import broken_potential

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -38,8 +38,16 @@ class Interior:
             )
 
 
+@dataclass(frozen=True, eq=False)
+class Sides:
+    """The sides in a mask, on the mesh on which a problem was first posed; and their name."""
+
+    mask: Array = field(repr=False)
+    name: str
+
+
 #: A tag, several tags, or a marker.
-Where = int | tuple[int, ...] | Marker | Interior
+Where = int | tuple[int, ...] | Marker | Interior | Sides
 
 
 class Part(NamedTuple):
@@ -53,6 +61,8 @@ def describe(where: Where | None) -> str:
     """`where` in words."""
     if where is None:
         return "the rest of the boundary"
+    if isinstance(where, Sides):
+        return where.name
     if isinstance(where, Interior):
         return f"interior {describe(where.marker)}"
     return f"marker {getattr(where, '__name__', where)}" if callable(where) else f"tag {where}"
@@ -93,6 +103,11 @@ class Boundary:
         A plain marker selects boundary facets, or with `interior` the others.
         """
         topology = self._topology
+        if isinstance(where, Sides):
+            if not self._history:
+                return where.mask
+            before, transfer = self._history
+            return transfer.side_values(before.sides(where))
         if isinstance(where, Interior):
             return self.sides(where.marker, interior=True)
         if callable(where):

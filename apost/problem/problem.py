@@ -11,16 +11,17 @@ from typing import Any
 from petsc4py import PETSc
 
 import numpy as np
-import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 from ufl.core.expr import Expr
 
+from apost.mesh.submeshes import Restriction
 from apost.mesh.topology import Topology
 from apost.mesh.transfer import MeshTransfer
 from apost.parallel import anywhere, together
 from apost.problem.boundary import Boundary, Part, Where
 from apost.problem.conditions import RobinPart, locate_parts
+from apost.problem.conversion import Converter, has_vanished
 from apost.problem.data import Data, Equation
 from apost.problem.derivatives import vanished_derivative
 from apost.problem.fingerprint import fingerprint
@@ -32,9 +33,13 @@ _CELLS = ("triangle", "quadrilateral", "tetrahedron", "hexahedron")
 class Problem:
     """The problem div sigma + c u = f, with flux sigma = -K (grad u - g). Collective.
 
-    All data may be numbers, UFL expressions, Constants or Functions. Changes to a Constant or a
-    Function are seen by the next `solve` or `estimate`. Boundary that no condition names has no
-    flow. With no Dirichlet part, Robin part or reaction, u has zero mean.
+    All data may be numbers, UFL expressions, Constants or Functions, of this mesh or of the one
+    that it is a submesh of. Changes to a Constant or a Function are seen by the next `solve` or
+    `estimate`. Boundary that no condition names has no flow. With no Dirichlet part, Robin part or
+    reaction, u has zero mean.
+
+    `K`, `f`, `reaction` and `gravity` may also be ``{cell tag: value}``, with the key None for all
+    other cells. Without that key, `f` and `reaction` are zero there.
 
     Args:
         mesh: Triangles, quadrilaterals, tetrahedra or hexahedra.
@@ -43,11 +48,12 @@ class Problem:
         dirichlet: Values of u, as ``{where: value}`` or as one value for all the boundary that
             the others leave. `where` is a tag in `facet_tags`, a tuple of tags, a marker
             ``x -> bool`` that holds at all vertices of a boundary facet, or an `Interior` one.
+            A list of DOLFINx's `DirichletBC` fixes the facets all of whose dofs it holds.
         neumann: Values of the outward flux sigma . n on the boundary, given in the same way.
         facet_tags: The tags that `where` refers to.
         quadrature_degree: The degree of the rule that integrates K in the solvers, and of the
             first rule tried on other data. By default it follows the method's degree.
-        cell_tags: The tags that `MeanPotential` refers to.
+        cell_tags: The tags that the data and `MeanPotential` refer to.
         reaction: The coefficient c, which is zero or more.
         gravity: The vector g.
         robin: Pairs (alpha, u_R), given as `dirichlet` is, for sigma . n = alpha (u - u_R) with
@@ -81,14 +87,6 @@ class Problem:
         _check_mesh(mesh)
         dim = mesh.topology.dim
         self.mesh = mesh
-        self.K = as_expression(mesh, K, "K", (), (dim, dim))
-        self.f = as_expression(mesh, f, "f", ())
-        self._f_vanished = isinstance(f, ufl.classes.Zero)
-        self.dirichlet = _conditions(mesh, dirichlet, "dirichlet")
-        self.neumann = _conditions(mesh, neumann, "neumann")
-        self.reaction = as_expression(mesh, reaction, "reaction", ())
-        self.gravity = None if gravity is None else as_expression(mesh, gravity, "gravity", (dim,))
-        self.robin, self.barriers = _robin_conditions(mesh, robin), _barriers(mesh, barriers)
         self.facet_tags = _check_tags(mesh, facet_tags, dim - 1, "facet_tags")
         self.cell_tags = _check_tags(mesh, cell_tags, dim, "cell_tags")
         if quadrature_degree is not None:
@@ -98,6 +96,15 @@ class Problem:
         topology = Topology(mesh)
         for reason in topology.reasons:
             warnings.warn(f"No bound on this mesh is guaranteed: {reason}.", stacklevel=2)
+        given = Converter(topology, self.cell_tags)
+        self.K = given.in_cells(K, "K", (), (dim, dim))
+        self.f, self._f_vanished = given.in_cells(f, "f", (), rest=0.0), has_vanished(f)
+        self.reaction = given.in_cells(reaction, "reaction", (), rest=0.0)
+        self.gravity = None if gravity is None else given.in_cells(gravity, "gravity", (dim,))
+        self.dirichlet = given.conditions(dirichlet, "dirichlet")
+        self.neumann = given.conditions(neumann, "neumann")
+        self.robin, self.barriers = given.robin(robin), given.barriers(barriers)
+        self._restriction = given.restriction
         self.boundary = Boundary(topology, self.facet_tags)
         conditions = self.dirichlet, self.neumann, self.robin, self.barriers
         self._parts = locate_parts(topology, self.boundary, *conditions)
@@ -116,10 +123,11 @@ class Problem:
         masks = [self._parts.sealed, *(part.sides for part in self._parts.all)]
         if not all(transfer.follows(sides) for sides in masks):
             raise ValueError("The new mesh follows the boundary parts of another problem.")
+        self._restriction.update()
         old = [*self._equation.expressions, *self.barriers.values()]
         moved = dict(zip(map(id, old), transfer.expressions(old), strict=True))
         new = copy(self)
-        new.mesh = transfer.mesh
+        new.mesh, new._restriction = transfer.mesh, Restriction(transfer.mesh)
         new.K, new.f, new.reaction = (moved[id(x)] for x in (self.K, self.f, self.reaction))
         new.gravity = None if self.gravity is None else moved[id(self.gravity)]
         new.dirichlet = {where: moved[id(value)] for where, value in self.dirichlet.items()}
@@ -157,6 +165,7 @@ class Problem:
 
     def data(self) -> Data:
         """The data as it is now. It is sampled anew only if a value has changed. Collective."""
+        self._restriction.update()
         self.completions.update()
         now = fingerprint(self.mesh, self._equation.expressions)
         if anywhere(self.mesh.comm, now != self._fingerprint):
@@ -196,7 +205,10 @@ def _check_tags(mesh: Mesh, tags: MeshTags | None, dim: int, name: str) -> MeshT
     if tags is not None and not isinstance(tags, MeshTags):
         raise TypeError(f"{name} must be MeshTags, not {type(tags).__name__}.")
     if tags is not None and (tags.dim != dim or tags.topology is not mesh.topology._cpp_object):
-        raise ValueError(f"{name} must tag entities of dimension {dim} of this mesh.")
+        raise ValueError(
+            f"{name} must tag entities of dimension {dim} of this mesh. A submesh gets its "
+            "parent's tags from dolfinx.mesh.transfer_meshtags_to_submesh."
+        )
     return tags
 
 
@@ -214,52 +226,3 @@ def _check_connected(data: Data) -> None:
                 "Dirichlet facet. Remove that piece, or give it a Dirichlet or Robin condition "
                 "or a reaction."
             )
-
-
-def _conditions(mesh: Mesh, given: Any, name: str) -> dict[Where | None, Expr]:
-    if given is None:
-        return {}
-    items = given.items() if isinstance(given, Mapping) else [(None, given)]
-    return {where: as_expression(mesh, value, f"A {name} value", ()) for where, value in items}
-
-
-def _robin_conditions(mesh: Mesh, given: Any) -> dict[Where | None, tuple[Expr, Expr]]:
-    found = {}
-    items = given.items() if isinstance(given, Mapping) else [(None, given)]
-    for where, pair in items if given is not None else ():
-        if not (isinstance(pair, tuple | list) and len(pair) == 2):
-            raise TypeError(f"A robin condition is a pair (alpha, u_R), not {pair!r}.")
-        alpha = as_expression(mesh, pair[0], "A robin alpha", ())
-        found[where] = alpha, as_expression(mesh, pair[1], "A robin u_R", ())
-    return found
-
-
-def _barriers(mesh: Mesh, given: Mapping[Where, Any] | None) -> dict[Where, Expr]:
-    if not isinstance(given, Mapping | None):
-        raise TypeError(f"barriers must be a dict {{where: R}}, not {type(given).__name__}.")
-    return {w: as_expression(mesh, R, "A barrier's R", ()) for w, R in (given or {}).items()}
-
-
-def as_expression(mesh: Mesh, value: Any, name: str, *shapes: tuple[int, ...]) -> Expr:
-    """`value` as UFL on this mesh. Numbers become Constants, so that new ones compile nothing."""
-    if isinstance(value, ufl.classes.Zero):
-        value = np.zeros(value.ufl_shape)
-    if not isinstance(value, Expr):
-        array = np.asarray(value)
-        if array.dtype.kind not in "iuf":
-            raise TypeError(
-                f"{name} must be a real number, a UFL expression, a Constant or a Function, not "
-                f"{type(value).__name__}. Write a formula with ufl.SpatialCoordinate(mesh)."
-            )
-        value = fem.Constant(mesh, array.astype(float)) if array.shape in shapes else array
-    shape = value.ufl_shape if isinstance(value, Expr) else value.shape
-    if shape not in shapes:
-        raise ValueError(f"{name} must have shape {' or '.join(map(str, shapes))}, not {shape}.")
-    domains = ufl.domain.extract_domains(value)
-    if any(domain != mesh.ufl_domain() for domain in domains):
-        raise ValueError(f"{name} is defined on another mesh. Interpolate it onto this one.")
-    if ufl.algorithms.extract_arguments(value):
-        raise TypeError(f"{name} must not hold a test or trial function.")
-    if any(c.ufl_element().is_quadrature for c in ufl.algorithms.extract_coefficients(value)):
-        raise TypeError(f"{name} is known at quadrature points only. Put it in a DG space.")
-    return value if domains else fem.Constant(mesh, 1.0) * value

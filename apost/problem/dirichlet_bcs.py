@@ -1,0 +1,114 @@
+"""The facets and the values that DOLFINx's `DirichletBC` objects stand for."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+
+import basix
+import basix.ufl
+import numpy as np
+from dolfinx import fem, la
+from ufl.core.expr import Expr
+
+from apost.mesh.curved import cell_nodes
+from apost.mesh.submeshes import shared_constant
+from apost.mesh.topology import Topology, numbering
+from apost.parallel import Array, Numbering, anywhere, first_point
+from apost.problem.boundary import Sides
+
+
+def from_bcs(topology: Topology, bcs: Sequence[fem.DirichletBC]) -> list[tuple[Sides, Expr]]:
+    """The parts of these conditions; of two on a facet the later holds, as in DOLFINx. Collective.
+
+    The values share their memory with those of the conditions, and so change with them.
+    """
+    parts, taken = [], np.zeros_like(topology.boundary)
+    for number, bc in reversed(list(enumerate(bcs))):
+        name = f"DirichletBC {number}"
+        sides = _constrained_sides(topology, bc, name) & ~taken
+        if anywhere(topology.comm, sides):
+            parts.append((Sides(sides, name), _value(topology, bc)))
+        taken |= sides
+    return parts[::-1]
+
+
+def _element(
+    topology: Topology, bc: fem.DirichletBC, name: str
+) -> basix.finite_element.FiniteElement:
+    """That of the condition's space, which must be one of potentials on this mesh."""
+    space = bc.function_space
+    if space.mesh.topology is not topology.mesh.topology._cpp_object:
+        raise ValueError(f"{name} is defined on another mesh than the problem.")
+    if space.element.num_sub_elements:
+        raise TypeError(f"{name} fixes several components. Pass only the conditions on u.")
+    element = basix.finite_element.FiniteElement(space.element.basix_element)
+    if element.value_size > 1:
+        raise TypeError(
+            f"{name} fixes the normal flux, which is a Neumann condition. Leave it out of "
+            "dirichlet, and give the outward flux -K grad u . n as neumann={where: value}."
+        )
+    if element.discontinuous:
+        raise TypeError(
+            f"{name} is on a discontinuous space, whose dofs belong to no facet. "
+            "Give dirichlet={where: value}."
+        )
+    return element
+
+
+def _constrained_sides(topology: Topology, bc: fem.DirichletBC, name: str) -> Array:
+    """The sides all of whose dofs are fixed.
+
+    An interior one must also have a dof that no such boundary side has, or else it only joins two
+    places on the boundary.
+    """
+    element, dofmap = _element(topology, bc, name), bc.function_space.dofmap
+    comm, cell, width = topology.comm, topology.cell, dofmap.index_map_bs
+
+    def numbered(dofs: Array) -> Array:
+        blocks = numbering(comm, dofmap.index_map, dofs // width)
+        return blocks.indices * width + dofs % width
+
+    size = dofmap.index_map.size_local * width
+    dofs = Numbering(comm, numbered(dofmap.map()[: topology.num_cells]), size)
+    fixed = dofs.gather(Numbering(comm, numbered(bc.dof_indices()[0]), size).reduce(1)) > 0
+    holds = np.zeros((len(cell.facets), element.dim), bool)
+    np.put_along_axis(holds, np.array(element.entity_closure_dofs[cell.dim - 1]), True, axis=1)
+
+    def left_by(sides: Array) -> Array:
+        return fixed & (dofs.combine(sides @ holds) == 0)
+
+    whole = ~(~fixed @ holds.T)
+    outer = whole & topology.boundary
+    inner = whole & ~topology.boundary & (left_by(outer) @ holds.T)
+    if place := _near(topology, left_by(outer | inner).any(axis=1)):
+        warnings.warn(
+            f"{name} fixes a dof near {place}, but no whole facet there. A point or a thin line "
+            "carries no flow, so the problem is that without it.",
+            stacklevel=6,
+        )
+    if not element.entity_dofs[cell.dim - 1][0] and (
+        place := _near(topology, inner.any(axis=1) & fixed[:, : len(cell.vertices)].all(axis=1))
+    ):
+        warnings.warn(
+            f"{name} fixes all vertices of the cell near {place}, so all its facets are taken to "
+            "be fixed. To name fewer, give dirichlet={where: value}.",
+            stacklevel=6,
+        )
+    return outer | inner
+
+
+def _near(topology: Topology, cells: Array) -> list[float] | None:
+    return first_point(topology.comm, cell_nodes(topology.mesh)[cells, :, : topology.dim].mean(1))
+
+
+def _value(topology: Topology, bc: fem.DirichletBC) -> Expr:
+    """The condition's Function or Constant, which DOLFINx returns without its UFL."""
+    if not hasattr(bc.g, "function_space"):
+        constant = shared_constant(topology.mesh, bc.g)
+        return constant[0] if constant.ufl_shape else constant
+    space = bc.g.function_space
+    element = basix.ufl.wrap_element(
+        basix.finite_element.FiniteElement(space.element.basix_element)
+    )
+    return fem.Function(fem.FunctionSpace(topology.mesh, element, space), la.Vector(bc.g.x), "u_D")
