@@ -9,9 +9,6 @@ from __future__ import annotations
 from petsc4py import PETSc
 
 import numpy as np
-from pyamg.classical.interpolate import classical_interpolation
-from pyamg.classical.split import RS
-from pyamg.strength import classical_strength_of_connection
 from scipy.sparse import csr_array
 
 from apost.parallel import Array, Numbering, offset
@@ -96,6 +93,11 @@ def set_levels(pc: PETSc.PC, coarse: list[PETSc.Mat], interpolations: list[PETSc
 
 def _interpolation(A: PETSc.Mat) -> PETSc.Mat:
     """Each rank picks its coarse unknowns, and interpolates from its own and its neighbours'."""
+    # Where PETSc has hypre, PyAMG need not be installed.
+    from pyamg.classical.interpolate import classical_interpolation
+    from pyamg.classical.split import RS
+    from pyamg.strength import classical_strength_of_connection
+
     local, unknowns, own = _with_neighbours(A)
     comm, strong = unknowns.comm, classical_strength_of_connection(local, _STRONG, norm="min")
     is_coarse = np.zeros(unknowns.size, np.intc)
