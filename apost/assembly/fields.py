@@ -1,9 +1,21 @@
-"""Flux fields made of discrete fluxes and of -K grad of discrete potentials."""
+"""Extended fluxes, made of discrete fluxes and potentials.
+
+An extended flux has four components: the flux in the cells, what the reaction takes up there, what
+leaks through Robin facets, and what passes barriers. Each summand gives
+
+    a potential v                 (-K grad v,  c v,  alpha v,     [v] / R)
+    a flux t, with a potential p  (t,          c p,  t . n,       t . n)
+    the drive of a problem        (K g,        0,    -alpha u_R,  0)
+
+The true one is that of u plus the drive, and also that of sigma with u. `assembly.outflows` has the
+last two components.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import ufl
@@ -11,49 +23,114 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from apost.assembly.cells import Chunk, Quadrature, Table, transform
+from apost.mesh.compile import compile_at
 from apost.mesh.functions import degree_of, is_flux
 from apost.parallel import Array
 from apost.problem import Data
 from apost.problem.permeability import inverse
 
+_Summand = TypeVar("_Summand")
+
+
+class Flux(NamedTuple):
+    """A flux t, and the potential p with which it balances the source: div t + c p = f.
+
+    Attributes:
+        function: t.
+        potential: p; None where there is no reaction.
+        imbalance: A bound on the error, in each cell, of the integral of c p that t balances.
+    """
+
+    function: fem.Function
+    potential: fem.Function | None = None
+    imbalance: Array | float = 0.0
+
 
 @dataclass(frozen=True)
 class Field:
-    """A signed sum of Functions, in which a potential u stands for -K grad u."""
+    """An extended flux, as a sum with integer factors.
 
-    terms: tuple[tuple[int, fem.Function], ...]
+    Attributes:
+        terms: The fluxes and the potentials.
+        uptakes: The potentials p that go with the fluxes.
+        drives: The problems whose drive it holds.
+    """
+
+    terms: tuple[tuple[int, fem.Function], ...] = ()
+    uptakes: tuple[tuple[int, fem.Function], ...] = ()
+    drives: tuple[tuple[int, Data], ...] = ()
 
     @staticmethod
-    def of(function: fem.Function) -> Field:
-        """The flux itself, or -K grad of the potential."""
-        return Field(((1, function),))
+    def of(summand: Field | Flux | fem.Function) -> Field:
+        """That of a flux or of a potential alone, which is linear in it."""
+        if isinstance(summand, Flux):
+            p = summand.potential
+            return Field(((1, summand.function),), () if p is None else ((1, p),))
+        return summand if isinstance(summand, Field) else Field(((1, summand),))
 
-    def __add__(self, other: fem.Function) -> Field:
-        return Field((*self.terms, (1, other)))
+    @staticmethod
+    def drive(data: Data) -> Field:
+        """That of the potential zero in this problem."""
+        return Field(drives=((1, data),) if data.robin or data.gravity is not None else ())
 
-    def __sub__(self, other: fem.Function) -> Field:
-        kept = tuple((sign, f) for sign, f in self.terms if sign < 0 or f is not other)
-        return Field(kept if len(kept) < len(self.terms) else (*kept, (-1, other)))
+    @staticmethod
+    def driven(data: Data, potential: fem.Function) -> Field:
+        """That which a potential causes in this problem."""
+        return Field.of(potential) + Field.drive(data)
+
+    def __add__(self, summand: Field | Flux | fem.Function) -> Field:
+        other = Field.of(summand)
+        return Field(
+            _collected(self.terms + other.terms),
+            _collected(self.uptakes + other.uptakes),
+            _collected(self.drives + other.drives),
+        )
+
+    def __sub__(self, summand: Field | Flux | fem.Function) -> Field:
+        return self + -Field.of(summand)
 
     def __neg__(self) -> Field:
-        return Field(tuple((-sign, f) for sign, f in self.terms))
+        return Field(_negated(self.terms), _negated(self.uptakes), _negated(self.drives))
 
     def __bool__(self) -> bool:
-        return bool(self.terms)
+        return bool(self.terms or self.uptakes or self.drives)
 
     @property
     def degree(self) -> int:
-        """The highest power of one coordinate in the reference polynomials."""
-        return max(
+        """The highest power of one coordinate in the reference polynomials of the flux."""
+        degrees = (
             degree_of(f) + (1 if is_flux(f) else -f.function_space.mesh.ufl_cell().is_simplex)
             for _, f in self.terms
         )
+        return max(degrees, default=0)
+
+    @property
+    def fluxes(self) -> list[tuple[int, fem.Function]]:
+        """The `terms` that are fluxes."""
+        return [(sign, f) for sign, f in self.terms if is_flux(f)]
+
+    @property
+    def potentials(self) -> list[tuple[int, fem.Function]]:
+        """The `terms` that are potentials."""
+        return [(sign, f) for sign, f in self.terms if not is_flux(f)]
+
+    @property
+    def reacting(self) -> list[tuple[int, fem.Function]]:
+        """The potentials whose sum, times c, is what the reaction takes up."""
+        return list(_collected((*self.potentials, *self.uptakes)))
+
+    @property
+    def _gravity(self) -> Expr | None:
+        pulls = [(sign, data.gravity) for sign, data in self.drives if data.gravity is not None]
+        return summed(pulls) if pulls else None
 
     def expressions(self, K: Expr) -> tuple[Expr, Expr]:
-        """The field sigma and K^-1 sigma in UFL."""
-        zero = ufl.zero(self.terms[0][1].function_space.mesh.geometry.dim)
-        flux = sum((sign * f for sign, f in self.terms if is_flux(f)), zero)
-        gradient = sum((sign * ufl.grad(f) for sign, f in self.terms if not is_flux(f)), zero)
+        """The flux sigma in the cells, and K^-1 sigma, in UFL."""
+        zero = ufl.zero(ufl.domain.extract_unique_domain(K).geometric_dimension)
+        flux = sum((sign * f for sign, f in self.fluxes), zero)
+        gradient = sum((sign * ufl.grad(f) for sign, f in self.potentials), zero)
+        if (g := self._gravity) is not None:
+            gradient -= g
         return flux - K * gradient, inverse(K) * flux - gradient
 
     def sampler(self, data: Data, rule: Quadrature) -> Callable[[Chunk], tuple[Array, Array]]:
@@ -62,9 +139,16 @@ class Field:
         They are pulled back as a flux and as a gradient, so their product includes |det J|.
         """
         tables = [Table(rule, _tabulate(f, rule.points)) for _, f in self.terms]
+        g, gravity = self._gravity, None
+        if g is not None:
+            gravity = compile_at(data.mesh, ufl.Jacobian(data.mesh).T * g, rule.points)
 
         def at(chunk: Chunk) -> tuple[Array, Array]:
-            sigma = inverse_K_sigma = np.zeros(())
+            cells = data.cells[chunk.cells]
+            sigma = inverse_K_sigma = np.zeros((len(cells), *rule.points.shape))
+            if gravity:
+                inverse_K_sigma = gravity(cells)
+                sigma = transform(chunk.stiffness, inverse_K_sigma)
             for (sign, f), table in zip(self.terms, tables, strict=True):
                 values = table(sign * data.spaces.read(f, chunk.cells))
                 if is_flux(f):
@@ -76,6 +160,23 @@ class Field:
             return sigma, inverse_K_sigma
 
         return at
+
+
+def summed(terms: list[tuple[int, Expr]]) -> Expr:
+    """The sum with these factors, in UFL; a scalar zero if there are no terms."""
+    return ufl.as_ufl(sum(sign * term for sign, term in terms))
+
+
+def _collected(terms: tuple[tuple[int, _Summand], ...]) -> tuple[tuple[int, _Summand], ...]:
+    """The terms with each object once, and without those that cancel."""
+    factors: dict[int, tuple[int, _Summand]] = {}
+    for sign, summand in terms:
+        factors[id(summand)] = sign + factors.get(id(summand), (0,))[0], summand
+    return tuple(term for term in factors.values() if term[0])
+
+
+def _negated(terms: tuple[tuple[int, _Summand], ...]) -> tuple[tuple[int, _Summand], ...]:
+    return tuple((-sign, summand) for sign, summand in terms)
 
 
 def _tabulate(function: fem.Function, points: Array) -> Array:

@@ -11,7 +11,8 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from apost.assembly.bases import flux_basis
-from apost.assembly.fields import Field
+from apost.assembly.fields import Field, summed
+from apost.assembly.outflows import outflows
 from apost.mesh.functions import degree_of
 from apost.mesh.geometry import EPSILON
 from apost.mesh.quadrature import size
@@ -58,37 +59,86 @@ def over_cells(
 
 
 def squared_norm(data: Data, field: Field, floor: Array | float) -> Integrals:
-    """(K^-1 a, a) on each owned cell, for the field a. Collective."""
-    if not field:
-        return Integrals(*np.zeros((2, data.num_cells)))
-    a, inverse_K_a = field.expressions(data.K)
-    degree = field.degree + (not data.permeability.constant)
-    return over_cells(data, ufl.dot(inverse_K_a, a), degree, floor, over=divisors(data.K))
+    """The energy (a, a) of an extended flux on each owned cell, with its sides. Collective."""
+    return _with_sides(energy_in_cells(data, field, floor), on_sides(data, [field], floor))
 
 
 def inner(data: Data, a: Field, b: Field, magnitude: Array, floor: Array) -> Integrals:
-    """(K^-1 a, b) on each owned cell, to within `floor`. Collective.
+    """The inner product (a, b) of the energy on each owned cell, to within `floor`. Collective.
 
     `magnitude` is at least the product of their norms there.
     """
     if not (a and b):
         return Integrals(*np.zeros((2, data.num_cells)))
-    integrand = ufl.dot(a.expressions(data.K)[1], b.expressions(data.K)[0])
-    degree = max(a.degree, b.degree) + (not data.permeability.constant)
-    return over_cells(
+    integrand, degree = _density(data, a, b)
+    in_cells = over_cells(
         data, integrand, degree, floor, rtol=1e-13, over=divisors(data.K), magnitude=magnitude
+    )
+    return _with_sides(in_cells, on_sides(data, [a, b], floor))
+
+
+def energy_in_cells(data: Data, field: Field, floor: Array | float) -> Integrals:
+    """(K^-1 sigma, sigma) + (c p, p) on each owned cell. Collective."""
+    if not field:
+        return Integrals(*np.zeros((2, data.num_cells)))
+    return over_cells(data, *_density(data, field, field), floor, over=divisors(data.K))
+
+
+def _density(data: Data, a: Field, b: Field) -> tuple[Expr, int]:
+    """K^-1 sigma_a . sigma_b + c p_a p_b, and the degree of a factor's leading part."""
+    density = ufl.dot(a.expressions(data.K)[1], b.expressions(data.K)[0])
+    degree = max(a.degree, b.degree) + (not data.permeability.constant)
+    if data.reaction is not None and a.reacting and b.reacting:
+        density += data.reaction * summed(a.reacting) * summed(b.reacting)
+        degree = max(degree, *(degree_of(p) for _, p in a.reacting + b.reacting))
+    return density, degree
+
+
+def on_sides(
+    data: Data, fields: list[Field], floor: Array | float, exact: Expr | None = None
+) -> Integrals:
+    """The energy of one field, or the inner product of two, on each side. Collective.
+
+    Its arrays have the shape (cells, facets). `exact` is as for `outflows`.
+    """
+    values, error = np.zeros((2, *data.is_robin.shape))
+    obstacle, floors, is_square = None, np.broadcast_to(floor, data.num_cells), len(fields) == 1
+    for mask, conductance, flows, degree in outflows(data, *fields, exact=exact):
+        if any(isinstance(flow, ufl.classes.Zero) for flow in flows):
+            continue
+        sides = data.sides(mask)
+        found = integrate(
+            sides,
+            flows[0] * flows[-1] / conductance * sides.measure,
+            degree + 4,
+            rtol=ACCURACY if is_square else 1e-13,
+            floor=floors[sides.cells],
+            divisors=[ufl.JacobianDeterminant(data.mesh)] * is_square,
+        )
+        values[mask], error[mask], obstacle = found.values, found.error, obstacle or found.obstacle
+    return Integrals(values, error, obstacle)
+
+
+def _with_sides(in_cells: Integrals, sides: Integrals) -> Integrals:
+    return Integrals(
+        in_cells.values + sides.values.sum(axis=1),
+        in_cells.error + sides.error.sum(axis=1),
+        in_cells.obstacle or sides.obstacle,
     )
 
 
 def energy_error(data: Data, field: Field, exact: Expr, floor: Array) -> Array:
-    """The K^-1 norm of the field's difference from -K grad `exact`, on each cell. Collective.
+    """The norm of the field's difference from that of the potential `exact`, per cell. Collective.
 
     It warns unless the norm over all cells is proven right to 1 %.
     """
-    sigma_h, inverse_K_sigma_h = field.expressions(data.K)
+    sigma_h, inverse_K_sigma_h = (field - Field.drive(data)).expressions(data.K)
     gradient = ufl.grad(exact)
     integrand = ufl.dot(inverse_K_sigma_h + gradient, sigma_h + data.K * gradient)
-    found = over_cells(data, integrand, field.degree + 2, floor, over=divisors(data.K))
+    if data.reaction is not None:
+        integrand += data.reaction * (summed(field.reacting) - exact) ** 2
+    in_cells = over_cells(data, integrand, field.degree + 2, floor, over=divisors(data.K))
+    found = _with_sides(in_cells, on_sides(data, [field], floor, exact))
     allowed = 0.02 * total(data.comm, found.values) + 1e6 * total(data.comm, floor)
     if found.obstacle or total(data.comm, found.error) > allowed:
         place = data.all_cells.worst_place(found.error)
@@ -126,11 +176,18 @@ def round_off(data: Data, potential: fem.Function) -> Array:
     level = largest(data.comm, np.abs(potential.x.array))
     jitter = 100 * EPSILON * level + 10 * geometry.noise * variation
     stiffness = np.einsum("cii->c", data.centre_metric)
-    return stiffness * (jitter**2 + K.greatest / K.least * (100 * EPSILON * variation) ** 2)
+    if data.gravity is not None:  # as much as the potential whose gradient it is
+        g = data.all_cells.sample(data.gravity, data.cell.centre[None])[:, 0]
+        variation = variation + size(g) * geometry.diameters
+        jitter += 100 * EPSILON * variation
+    squares = stiffness * (jitter**2 + K.greatest / K.least * (100 * EPSILON * variation) ** 2)
+    if data.lower_order:
+        squares += data.conductances.sum(axis=1) * jitter**2
+    return squares
 
 
 def remove_mean(data: Data, potential: fem.Function) -> fem.Function:
-    """Give a nodal potential zero mean, in place, if no Dirichlet part fixes it. Collective."""
+    """Give a nodal potential zero mean, in place, if nothing fixes it. Collective."""
     if data.floating:
         cells, n = data.all_cells, degree_of(potential) + data.cell.dim
         integral = total(data.comm, integrate(cells, potential * cells.measure, n, rtol=0).values)

@@ -1,8 +1,9 @@
 """Bounds on the error, and intervals for quantities of interest."""
 
 from apost.estimators.certify import certify
-from apost.estimators.enclosure import Enclosure, FlowRate, MeanPotential, enclose
+from apost.estimators.enclosure import Enclosure, enclose
 from apost.estimators.estimate import estimate
+from apost.estimators.quantities import FlowRate, MeanPotential
 from apost.estimators.residual import ResidualEstimate, residual_estimate
 from apost.estimators.result import Estimate
 

@@ -6,7 +6,6 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from apost.assembly.cells import Quadrature
-from apost.assembly.fields import Field
 from apost.estimators.result import Estimate
 from apost.mesh.functions import degree_of
 from apost.mesh.quadrature import is_cellwise_constant, sample
@@ -26,7 +25,7 @@ def rough_axes(data: Data, estimate: Estimate) -> Array:
     gets the energy of each one times the square of its degree along that axis. Near a singular edge
     that leaves out the edge's own direction. The boundary terms count for all axes. Collective.
     """
-    dim, gap = data.cell.dim, Field.of(estimate.flux) - estimate.potential
+    dim, gap = data.cell.dim, estimate.upper.gap
     rule, n = Quadrature(data, gap.degree, margin=0), gap.degree + 1
     degrees = np.indices([n] * dim).reshape(dim, -1)
     legendre = legvander(2 * rule.points - 1, n - 1) * np.sqrt(2 * np.arange(n) + 1)

@@ -28,14 +28,15 @@ from apost.estimators.terms import Terms
 from apost.mesh.entities import Entities
 from apost.mesh.functions import degree_of
 from apost.mesh.geometry import EPSILON
-from apost.parallel import Array, largest, total
+from apost.parallel import Array, anywhere, largest, total
+from apost.problem.coefficients import positive_range
 from apost.problem.proof.continuity import sliver
 from apost.problem.proof.integration import Integrals, integrate
 from apost.problem.proof.translation import NoRule
 
 
 def dirichlet_term(terms: Terms, s: fem.Function) -> Array:
-    """|K^1/2 grad w| on each cell, for a potential s that equals u_D at vertices. Collective."""
+    """The norm of w on each cell, for a potential s that equals u_D at vertices. Collective."""
     data, cell = terms.data, terms.data.cell
     constant = all(isinstance(part.value, fem.Constant) for part in data.dirichlet)
     lines = DirichletLines(data) if data.topology.lines and not constant else None
@@ -48,11 +49,13 @@ def dirichlet_term(terms: Terms, s: fem.Function) -> Array:
     for mask, u_D in data.dirichlet:
         sides = data.sides(mask)
         energy += lifting.energy(sides.cells, _frames(sides)[sides.kinds], lifting.gram(sides, u_D))
+        if data.reaction is not None:
+            energy += lifting.reaction(sides, u_D)
     if lines:
         energy += _behind_nested_facets(terms, lifting, lines, tolerance)
     elif cell.dim == 3:
         energy += _behind_other_facets(terms, lifting)
-    return np.sqrt(energy.clip(min=0))
+    return np.sqrt((energy + lifting.on_sides()).clip(min=0))
 
 
 class _Lifting:
@@ -65,6 +68,8 @@ class _Lifting:
         touches |= data.topology.lines is not None  # there w also reaches along long edges
         self._row = np.cumsum(touches) - 1
         self._metric, self._unproven = upper_metric(data, data.cells[touches])
+        #: A bound on the mean of w^2 over each reference facet that is not Dirichlet.
+        self._on_facets = np.zeros(data.is_dirichlet.shape)
 
     @cached_property
     def _position(self) -> fem.Function:
@@ -142,6 +147,48 @@ class _Lifting:
             self._terms.doubt("mesh", "some cells at the Dirichlet boundary are nearly tangled")
         return np.bincount(cells, energies, data.num_cells)
 
+    def reaction(self, sides: Entities, u_D: Expr) -> Array:
+        """(c w, w) in the cones over these Dirichlet sides."""
+        found, cell = self._integrate(sides, (u_D - self._s) ** 2), sides.cell
+        return self._in_cones(sides.cells, (found.values + found.error) / len(cell.facets))
+
+    def _in_cones(self, cells: Array, squares: Array) -> Array:
+        """(c w, w), from the mean of w^2 over each cone's base times its share of the cell."""
+        data = self._terms.data
+        volumes = data.geometry.determinant_range[1] * data.cell.volume
+        sums = np.bincount(cells, squares, data.num_cells) * data.cell.dim / (data.cell.dim + 2)
+        return data.reaction_range.greatest * volumes * sums
+
+    def from_edges(self, cells: Array, frames: Array, gram: Array) -> Array:
+        """The `energy` of cones over edges, with their reaction. It notes w on their facets."""
+        data, cell = self._terms.data, self._terms.data.cell
+        energy = self.energy(cells, frames, gram, volume=1 / 6)
+        if not data.lower_order:
+            return energy
+        # On the edge, w is the first slope plus at most half the second. Over the triangle to the
+        # facet's centre, the mean of its square is half that on the edge.
+        first, second = np.sqrt(np.einsum("cii->ic", gram).clip(min=0))
+        squares = (first + second / 2) ** 2 / 2 * np.abs(np.linalg.det(frames)) / 6 / cell.volume
+        apexes = frames[:, None, 2] + cell.centre - cell.vertices[cell.facets[:, 0]]
+        facets = np.abs(np.vecdot(apexes, cell.normals)).argmin(axis=1)
+        np.add.at(self._on_facets, (cells, facets), len(cell.facets) * squares)
+        return energy + self._in_cones(cells, squares)
+
+    def on_sides(self) -> Array:
+        """<alpha w, w> + <[w] / R, [w]>, with each cell's half of its interior facets."""
+        data = self._terms.data
+        energies = np.zeros_like(self._on_facets)
+        weights = [(part.sides, part.alpha) for part in data.robin]
+        for mask, weight in weights + [(sides, 1 / R) for sides, R in data.barriers]:
+            if anywhere(data.comm, used := mask & (self._on_facets > 0)):
+                sides = data.sides(used)
+                density = positive_range("alpha or 1 / R", sides, sides.with_normal(weight * sides.measure))
+                energies[used] = density.greatest * self._on_facets[used]
+        # Half of [w]^2 is at most the sum of the two squares.
+        both = data.topology.links.combine(energies)
+        own = np.where(data.topology.boundary, energies, energies / 2)
+        return np.where(data.is_barrier, both, own).sum(axis=1)
+
 
 def _frames(entities: Entities) -> Array:
     """For each kind, as rows: Y_c - centre, and then the tangents."""
@@ -170,7 +217,7 @@ def _behind_other_facets(terms: Terms, lifting: _Lifting) -> Array:
     cells, facet, edge = np.nonzero(holds)
     apex = cell.vertices[cell.facets[facet]].mean(axis=1)
     frames = _edge_frames(cell.centre, cell.vertices[cell.entities[1][edge]], apex)
-    return lifting.energy(cells, frames, gram[cells, edge], volume=1 / 6)
+    return lifting.from_edges(cells, frames, gram[cells, edge])
 
 
 def _behind_nested_facets(
@@ -183,13 +230,15 @@ def _behind_nested_facets(
         edges, edge = edges_of(data, mask)
         squares[edges.cells, facets_of(edges), edge] = lifting.squares(edges, u_D)
     cones, continuous = lines.cones(squares, tolerance)
+    if lines.run_inside:
+        terms.doubt("continuity", "an interior Dirichlet facet has an edge with hanging vertices")
     if not continuous:
         terms.doubt("continuity", "a Dirichlet part ends inside the edge of a coarser cell")
     # The slopes are w - (t - 1/2) w' and w', and 2 |x y| <= x^2 + y^2.
     value, slope = cones.norms.T
     gram = 2 * np.eye(2) * np.column_stack([value + slope / 2, slope])[..., None] ** 2
     frames = _edge_frames(data.cell.centre, cones.ends, cones.apex)
-    return lifting.energy(cones.cells, frames, gram, volume=1 / 6)
+    return lifting.from_edges(cones.cells, frames, gram)
 
 
 def _edge_frames(centre: Array, ends: Array, apex: Array) -> Array:

@@ -5,8 +5,7 @@ from __future__ import annotations
 import warnings
 from numbers import Real
 
-from dolfinx import fem
-
+from apost.assembly.fields import Flux
 from apost.estimators.lower import LowerBound
 from apost.estimators.mending import mend
 from apost.estimators.result import Estimate
@@ -63,7 +62,7 @@ def estimate(
             "effectivity chooses the reconstructions itself. Leave out reconstruction and degree."
         )
     data = solution.problem.data()
-    upper = upper_bound(data, solution.approximation, solution.flux, reconstruction, degree)
+    upper = upper_bound(data, solution.approximation, solution.equilibrated, reconstruction, degree)
     result = conclude(solution.problem, upper, lower, effectivity)
     result.subregion_indicators = solution.sum_by_subregion(result.indicators)
     return result
@@ -72,13 +71,13 @@ def estimate(
 def upper_bound(
     data: Data,
     given: Approximation,
-    flux: fem.Function,
+    flux: Flux,
     reconstruction: str = "minimize",
     degree: int | None = None,
 ) -> UpperBound:
     """Reconstruct s, and take t from this flux, as `estimate` describes. Collective."""
     s, best = RECONSTRUCTIONS[reconstruction](data, given, degree), reconstruction == "minimize"
-    upper = UpperBound(data, given.primary, s, flux, best_constants=best)
+    upper = UpperBound(data, given, s, flux, best_constants=best)
     if best:
         # The flux at hand may be cheap rather than close; then the patches may do better.
         if given.improvable and upper.value("potential", "dirichlet") > _MINOR * upper.value():
@@ -93,13 +92,13 @@ def conclude(
     """Add the lower bound or sharpen, as asked, and warn the user of what is not guaranteed."""
     if effectivity:
         sharpened = sharpen(problem, upper, effectivity)
-        result = Estimate(upper, sharpened.lower, sharpened)
+        result = Estimate(problem, upper, sharpened.lower, sharpened)
         if sharpened.cap and result.guaranteed:
             reached = f"{result.bound / sharpened.lower:.4g}" if sharpened.lower else "none"
             message = f"The effectivity reached is {reached}, not {effectivity}: {sharpened.cap}."
             warnings.warn(message, stacklevel=3)
     else:
-        result = Estimate(upper, LowerBound(upper).value if lower else None)
+        result = Estimate(problem, upper, LowerBound(upper).value if lower else None)
     if not result.guaranteed:
         warnings.warn(
             "The bound is not guaranteed: " + "; ".join(result.reasons) + ".", stacklevel=3

@@ -44,6 +44,8 @@ class DirichletLines:
 
     Attributes:
         hangs: The vertices, per cell, inside a line that Dirichlet sides cover.
+        run_inside: Whether a line of several edges bounds an interior Dirichlet facet. More than
+            two parts may meet there, and w is not known.
     """
 
     def __init__(self, data: Data) -> None:
@@ -65,6 +67,9 @@ class DirichletLines:
         self._parts = (covers > 1 - 1e-9).sum(axis=1)
         self._in_part = ((covers > 0) & (covers <= 1 - 1e-9)).any(axis=1)
         self.hangs = self._at_vertices(1.0 * self._inner * (self._parts > 0)[:, None]) > 0
+        divided = self._per_cell(self._lines.combine(self._lengths < 1) > 0)
+        inside = self._own & ~data.topology.boundary[..., None]
+        self.run_inside = anywhere(data.comm, inside & divided[:, None])
 
     def _per_cell(self, values: Array) -> Array:
         return values.reshape(-1, len(self._data.cell.entities[1]), *values.shape[1:])

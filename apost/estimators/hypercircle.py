@@ -8,9 +8,8 @@ its radius of the distance from sigma_h to its centre. The terms of the data add
 from __future__ import annotations
 
 import numpy as np
-from dolfinx import fem
 
-from apost.assembly.fields import Field
+from apost.assembly.fields import Field, Flux
 from apost.assembly.integrals import norm, squared_norm, upper_root
 from apost.estimators.terms import Terms
 from apost.parallel import Array
@@ -21,8 +20,8 @@ class Hypercircle:
 
     Args:
         terms: It evaluates the norms.
-        primary: The flux or the potential whose error is bounded.
-        s, t: The reconstructions.
+        field: The extended flux whose error is bounded.
+        s, t: Those of the reconstructions.
         mismatch: The root of the squared terms of the data, on each cell.
 
     Attributes:
@@ -33,12 +32,12 @@ class Hypercircle:
     def __init__(
         self,
         terms: Terms,
-        primary: fem.Function,
-        s: fem.Function,
-        t: fem.Function,
-        mismatch: Array,
+        field: Field,
+        s: Field,
+        t: Flux,
+        mismatch: Array
     ) -> None:
-        data, twice_off_centre = terms.data, Field(((2, primary), (-1, t), (-1, s)))
+        data, twice_off_centre = terms.data, field + field - t - s
         squares = terms.checked_energy(squared_norm(data, twice_off_centre, terms.floor))
         radius = terms.distance(Field.of(t) - s) / 2
         nearest = norm(data, np.sqrt((squares.values - squares.error).clip(min=0))) / 2

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from apost.assembly.fields import Field
+from apost.assembly.fields import Field, Flux
 from apost.assembly.integrals import ACCURACY, inner, norm
 from apost.estimators.pairings import Pairing, dirichlet_mismatch, pair_dirichlet, pair_source
 from apost.estimators.upper import UpperBound
@@ -40,18 +40,20 @@ class LowerBound:
         solenoidal = norm(data, parts["potential"] + parts["dirichlet"])
         gradient = norm(data, parts["flux"] + upper.oscillation)
         #: For each part, the field of the upper bound less that of the lower.
-        self._gaps, found = [field - upper.s, field - upper.t], []
+        self._gaps, found = [field - upper.field_of_s, field - upper.t], []
         if solenoidal > minor * gradient:
             k = max(degree, degree_of(upper.s) - 1)
             conditions = Conditions.zero(data, k, k)
             conditions = conditions._replace(dirichlet=-dirichlet_mismatch(data, upper.s, k))
             tau = closest_flux(data, k, conditions, self._gaps[0])
             tau = repair(data, tau, Conditions.zero(data, 0, 0), solenoidal)
-            boundary = pair_dirichlet(data, upper.s, tau)
+            boundary = pair_dirichlet(data, upper.s, tau.function)
+            margin = boundary.error + 2 * solenoidal * self._defect(tau, solenoidal)
+            boundary = boundary._replace(error=margin)
             found.append(self._component(self._gaps[0], "potential", Field.of(tau), boundary))
             self._gaps[0] -= tau
         if gradient > minor * solenoidal:
-            v = galerkin(data, max(degree + is_flux(upper.primary), degree_of(upper.t)), field)
+            v = galerkin(data, max(degree + is_flux(upper.primary), degree_of(upper.t.function)), field)
             source = pair_source(data, v, upper.t)
             found.append(self._component(self._gaps[1], "flux", -Field.of(v), source))
             self._gaps[1] += v
@@ -59,8 +61,19 @@ class LowerBound:
         by_circle = upper.hypercircle.lower if upper.hypercircle else 0.0
         self.value = max(max(float(np.linalg.norm(found)), by_circle) - noise, 0.0)
 
+    def _defect(self, tau: Flux, size: float) -> float:
+        """A bound on the distance from tau to the fields with div tau + c p = 0.
+
+        With a reaction, only the moments of that vanish, unless c is constant in affine cells.
+        """
+        data, terms = self._upper.data, self._upper.terms
+        if tau.potential is None:
+            return 0.0
+        errors = np.broadcast_to(tau.imbalance, data.num_cells), np.zeros(data.is_neumann.shape)
+        return norm(data, terms.oscillation(tau) + terms.unknown_means(*errors, size))
+
     def _component(self, residual: Field, name: str, test: Field, extra: Pairing) -> float:
-        """((K^-1 residual, test) + extra) / |test|, erring downwards; `name` is the residual's."""
+        """((residual, test) + extra) / |test|, erring downwards; `name` is the residual's."""
         data, terms = self._upper.data, self._upper.terms
         lengths = terms.distance(test)
         magnitude = self._upper.parts[name] * lengths
@@ -71,4 +84,5 @@ class LowerBound:
 
     def squared_gaps(self) -> Array:
         """Each cell's share of what the squares of the bounds differ by, but for the data terms."""
-        return np.sum([self._upper.terms.distance(gap) ** 2 for gap in self._gaps], axis=0)
+        terms, (solenoidal, gradient) = self._upper.terms, self._gaps
+        return terms.distance(solenoidal) ** 2 + terms.flux(gradient)[0] ** 2

@@ -5,8 +5,8 @@ from __future__ import annotations
 from contextlib import suppress
 
 import numpy as np
-from dolfinx import fem
 
+from apost.assembly.fields import Field
 from apost.assembly.integrals import norm
 from apost.estimators.upper import UpperBound, combine
 from apost.hybrid.traces import Conditions
@@ -15,6 +15,7 @@ from apost.mesh.geometry import det
 from apost.methods.method import MAX_DEGREE
 from apost.parallel import Array, total
 from apost.problem import Data
+from apost.reconstruction.approximation import Approximation
 from apost.reconstruction.flux.closest import closest_flux, nearest_equilibrated
 from apost.reconstruction.potential.closest import closest_potential
 from apost.reconstruction.potential.galerkin import galerkin
@@ -84,7 +85,7 @@ def _is_small(bound: UpperBound, name: str) -> bool:
     """Whether the global system of the next degree is factorised, and so worth a mere suspicion."""
     data, (family, present) = (
         bound.data,
-        ("RT", bound.t) if name == "flux" else ("Lagrange", bound.s),
+        ("RT", bound.t.function) if name == "flux" else ("Lagrange", bound.s),
     )
     richer = element(family, data.cell.name, degree_of(present) + 1)
     shared = richer.dim - richer.num_entity_dofs[-1][0]
@@ -98,12 +99,13 @@ def _take_solutions(bound: UpperBound) -> UpperBound:
     follows. Then both terms come to the whole error, and their sum is the root of 2 too large.
     """
     data = bound.data
-    first = max(degree_of(bound.primary) + 1, degree_of(bound.t), degree_of(bound.s) - 1)
+    first = max(degree_of(bound.primary) + 1, degree_of(bound.t.function))
+    first = max(first, degree_of(bound.s) - 1)
     for wanted in (first, first + 2):
         if (degree := affordable(data, "RT", wanted)) < max(wanted - 1, first):
             break
         before = norm(data, combine(bound.scaled_parts()))
-        other = from_solutions(data, bound.primary, degree)
+        other = from_solutions(data, bound.given, degree)
         circle = other.draw_hypercircle()
         bound = other if circle.upper < before else bound
         if before < _PAYS * circle.upper or circle.upper < _INFLATED * circle.lower:
@@ -111,17 +113,17 @@ def _take_solutions(bound: UpperBound) -> UpperBound:
     return bound
 
 
-def from_solutions(data: Data, primary: fem.Function, degree: int) -> UpperBound:
+def from_solutions(data: Data, given: Approximation, degree: int) -> UpperBound:
     """The bound whose t and s are the mixed and the conforming solution. Collective."""
-    t = closest_flux(data, degree, Conditions.of(data, degree, degree))
+    t = closest_flux(data, degree, Conditions.of(data, degree, degree), Field.drive(data))
     s = galerkin(data, degree + 1)
     s.name = "reconstructed_potential"
-    return UpperBound(data, primary, s, t)
+    return UpperBound(data, given, s, t)
 
 
 def _enrich(bound: UpperBound, name: str, rise: int) -> None:
     data, is_flux = bound.data, name == "flux"
-    present = degree_of(bound.t if is_flux else bound.s)
+    present = degree_of(bound.t.function if is_flux else bound.s)
     degree = affordable(data, "RT" if is_flux else "Lagrange", present + rise)
     if degree >= present and is_flux:
         bound.offer_flux(nearest_equilibrated(data, bound.field, degree))

@@ -12,6 +12,7 @@ import numpy as np
 from dolfinx import fem
 
 from apost.assembly.bases import flux_basis, potential_basis
+from apost.assembly.fields import Flux
 from apost.mesh.functions import degree_of
 from apost.mesh.reference import ReferenceCell
 from apost.parallel import Array, total
@@ -55,6 +56,14 @@ def pair_dirichlet(data: Data, s: fem.Function, flux: fem.Function) -> Pairing:
     return Pairing(value, total(data.comm, data.error("u_D") * peaks))
 
 
+def pair_levels(data: Data, flux: fem.Function) -> Pairing:
+    """<u_D, t . n> + <u_R, t . n>, over the Dirichlet and Robin parts."""
+    degree, outflow = degree_of(flux), flux_moments(data, flux)
+    levels = data.dirichlet_moments(degree) + data.robin_moments(degree)
+    errors = (data.error("u_D") + data.error("u_R")) * _peaks(data.cell.facet, degree, outflow)
+    return Pairing(total(data.comm, levels * outflow), total(data.comm, errors))
+
+
 def pair_gradient(data: Data, flux: fem.Function, potential: fem.Function) -> float:
     """(t, grad s), which does not depend on the shape of the cells."""
     cell, k, p = data.cell, degree_of(flux), degree_of(potential)
@@ -65,14 +74,19 @@ def pair_gradient(data: Data, flux: fem.Function, potential: fem.Function) -> fl
     return total(data.comm, np.vdot(data.spaces.read(flux) @ products, nodal - nodal[:, :1]))
 
 
-def pair_source(data: Data, v: fem.Function, flux: fem.Function | None = None) -> Pairing:
-    """(f, v), or with a flux t the whole of (f - div t, v) - <g_N - t . n, v>."""
+def pair_source(data: Data, v: fem.Function, t: Flux | None = None) -> Pairing:
+    """(f, v), or with a flux t the whole of (f - div t - c p, v) - <g_N - t . n, v>."""
     degree = degree_of(v)
     modes = _nodal(data, v) @ potential_basis(data.cell, degree).modes().T
     source = data.source(degree)
     error = total(data.comm, data.error("f") * _peaks(data.cell, degree, modes))
-    if flux is None:
+    if t is None:
         return Pairing(total(data.comm, source * modes), error)
+    flux = t.function
+    if t.potential is not None:
+        taken = data.uptake(t.potential, degree)
+        source = source - taken.values
+        error += total(data.comm, taken.error * _peaks(data.cell, degree, modes))
     divergence = data.spaces.read(flux) @ flux_basis(data.cell, degree_of(flux)).divergence.T
     inside = (source - _fit(divergence, modes)) * modes
     traces = potential_moments(data, v, degree)[data.is_neumann]

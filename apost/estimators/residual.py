@@ -48,6 +48,11 @@ def residual_estimate(solution: Solution) -> ResidualEstimate:
     if not isinstance(solution, Solution):
         raise TypeError(f"Expected the result of apost.solve, not {type(solution).__name__}.")
     data, degree = solution.problem.data(), degree_of(solution.flux) + 1
+    if data.lower_order or data.gravity is not None:
+        raise ValueError(
+            "The residual estimator knows no reaction, gravity, Robin part or barrier. "
+            "Use apost.estimate."
+        )
     terms, gamma = Terms(data, solution.potential), inverse(data.K) * solution.flux
     law = gamma + ufl.grad(solution.potential)
     floor, highest = (
@@ -56,7 +61,7 @@ def residual_estimate(solution: Solution) -> ResidualEstimate:
     )
     darcy = over_cells(data, ufl.dot(law, law), highest, floor, over=divisors(data.K)).values
     parts = {
-        "divergence": terms.divergence(solution.flux),
+        "divergence": terms.divergence(solution.equilibrated),
         "darcy": data.geometry.diameters * np.sqrt(darcy),
         "jump": _tangential_jumps(data, gamma, degree),
     }

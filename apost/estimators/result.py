@@ -16,6 +16,7 @@ from apost.estimators.sharpening import Sharpened
 from apost.estimators.upper import PARTS, UpperBound, combine
 from apost.mesh.curved import FLATTENED, why_flattened
 from apost.parallel import Array
+from apost.problem import Problem
 from apost.problem.conversion import as_expression
 
 
@@ -53,12 +54,15 @@ class Estimate:
         reasons: Why they do not.
         flattened: Whether the mesh has lost its curved sides, in `read_mesh` or by remeshing. The
             bounds are then those of the domain with straight sides.
+        problem: The problem.
+        upper: All that the intervals and the refinement need to know of it.
     """
 
     def __init__(
-        self, upper: UpperBound, lower_bound: float | None, sharpened: Sharpened | None = None
+        self, problem: Problem, upper: UpperBound, lower_bound: float | None, sharpened: Sharpened | None = None,
     ) -> None:
-        self._upper, self._terms, data = upper, upper.terms, upper.data
+        self.problem = problem
+        self.upper, self._terms, data = upper, upper.terms, upper.data
         self._local = sharpened.parts if sharpened else upper.scaled_parts()
         local = combine(self._local)
         self.bound, self.lower_bound = norm(data, local), lower_bound
@@ -66,7 +70,7 @@ class Estimate:
         self.relative_bound = self.bound / energy if energy else np.inf if self.bound else 0.0
         self.indicators = self.subregion_indicators = data.spaces.cellwise(local, "indicators")
         self.parts = {name: norm(data, self._local[name]) for name in PARTS}
-        self.potential, self.flux = upper.s, upper.t
+        self.potential, self.flux = upper.s, upper.t.function
         self.reasons = upper.terms.reasons
         self.guaranteed = not self.reasons
         self.flattened = bool(why_flattened(data.mesh))
@@ -79,8 +83,8 @@ class Estimate:
 
     def reconstruction_bounds(self) -> ReconstructionNorms:
         """Guaranteed bounds on the errors of `flux` and `potential` themselves."""
-        dirichlet, oscillation = self._upper.parts["dirichlet"], self._upper.oscillation
-        gap = self._terms.distance(Field.of(self.flux) - self.potential)
+        dirichlet, oscillation = self.upper.parts["dirichlet"], self.upper.oscillation
+        gap = self._terms.distance(self.upper.gap)
         flux = np.hypot(gap + dirichlet, oscillation)
         potential = np.hypot(gap + oscillation, dirichlet)
         return self._norms(flux, potential)
@@ -89,13 +93,11 @@ class Estimate:
         """What `reconstruction_bounds` bounds, given the exact potential in UFL."""
         data, floor = self._terms.data, self._terms.round_off
         exact = as_expression(data.mesh, u_exact, "u_exact", ())
-        errors = (
-            energy_error(data, Field.of(f), exact, floor) for f in (self.flux, self.potential)
-        )
-        return self._norms(*errors)
+        fields = Field.of(self.upper.t), self.upper.field_of_s
+        return self._norms(*(energy_error(data, field, exact, floor) for field in fields))
 
     def _norms(self, flux: Array, potential: Array) -> ReconstructionNorms:
-        with_div = np.hypot(flux, self._terms.divergence(self.flux))
+        with_div = np.hypot(flux, self._terms.divergence(self.upper.t))
         return ReconstructionNorms(
             *(norm(self._terms.data, x) for x in (flux, with_div, potential))
         )

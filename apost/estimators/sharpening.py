@@ -12,9 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 import ufl
-from dolfinx import fem
 
-from apost.assembly.fields import Field
 from apost.assembly.integrals import norm
 from apost.estimators.lower import LowerBound
 from apost.estimators.mending import affordable, from_solutions
@@ -26,6 +24,7 @@ from apost.mesh.refinement import split
 from apost.mesh.transfer import MeshTransfer
 from apost.parallel import Array, anywhere, total
 from apost.problem import Data, Problem
+from apost.reconstruction.approximation import Approximation
 from apost.reconstruction.flux.closest import nearest_equilibrated
 from apost.reconstruction.potential.closest import closest_potential
 from apost.solvers.failures import SolverError
@@ -62,16 +61,16 @@ def sharpen(problem: Problem, first: UpperBound, effectivity: float) -> Sharpene
             return best
         if cap := _obstacle(first, upper, bound, step):
             break
-        primary = upper.primary
+        given = upper.given
         if step:  # the first step only enriches
             if (finer := _split_at_gap(upper, lower)) is None:
                 cap = "the cells are as small as round-off allows"
                 break
-            (primary,) = finer.expressions([primary])
+            given = given.transferred(problem.data(), finer)
             problem = problem.transferred(finer)
             transfer = finer.after(transfer) if transfer else finer
         try:
-            upper = _enriched(problem.data(), primary, first)
+            upper = _enriched(problem.data(), given, first)
             lower = LowerBound(upper, minor)
         except SolverError:
             cap = "a linear solve failed"
@@ -108,17 +107,18 @@ def _depends_on_mesh(datum: ufl.core.expr.Expr) -> bool:
     return any(not isinstance(q, ufl.SpatialCoordinate | ufl.FacetNormal) for q in found)
 
 
-def _enriched(data: Data, primary: fem.Function, first: UpperBound) -> UpperBound:
+def _enriched(data: Data, given: Approximation, first: UpperBound) -> UpperBound:
     """The bound from the best s and t, of a degree above sigma_h's and no less than at first."""
-    field, degree = Field.of(primary), degree_of(primary) + 1
+    primary, field = given.primary, given.field(data)
+    degree = degree_of(primary) + 1
     s_degree = affordable(data, "Lagrange", max(degree + is_flux(primary), degree_of(first.s)))
-    t_degree = affordable(data, "RT", max(degree, degree_of(first.t)))
+    t_degree = affordable(data, "RT", max(degree, degree_of(first.t.function)))
     if first.hypercircle:  # the two parts of the error are hard to tell apart
-        upper = from_solutions(data, primary, max(t_degree, 0))
+        upper = from_solutions(data, given, max(t_degree, 0))
         upper.draw_hypercircle()
         return upper
     s = closest_potential(data, field, max(s_degree, 1))
-    return UpperBound(data, primary, s, nearest_equilibrated(data, field, max(t_degree, 0)))
+    return UpperBound(data, given, s, nearest_equilibrated(data, field, max(t_degree, 0)))
 
 
 def _split_at_gap(upper: UpperBound, lower: LowerBound) -> MeshTransfer | None:

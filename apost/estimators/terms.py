@@ -10,16 +10,19 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from apost.assembly.bases import flux_basis
-from apost.assembly.fields import Field
+from apost.assembly.fields import Field, Flux
 from apost.assembly.integrals import (
     ACCURACY,
     divergence,
+    energy_in_cells,
     norm,
+    on_sides,
     over_cells,
     round_off,
     squared_norm,
     upper_root,
 )
+from apost.assembly.outflows import outflows
 from apost.estimators.constants import Constants, log_affine_weight
 from apost.hybrid.traces import Conditions
 from apost.mesh.functions import degree_of
@@ -29,7 +32,7 @@ from apost.problem import Data
 from apost.problem.data import CURE
 from apost.problem.proof.integration import Integrals, integrate
 from apost.reconstruction.flux.closest import closest_flux
-from apost.reconstruction.flux.repair import repair
+from apost.reconstruction.flux.repair import repair, series_resistance
 
 #: The errors in the means of the data are not worth a solve below the first share of the bound,
 #: and count as round-off below the second.
@@ -72,24 +75,68 @@ class Terms:
         return found
 
     def checked_energy(self, found: Integrals) -> Integrals:
-        """The same for an integral that holds no datum but K."""
-        return self.checked("the cell's map" if self.data.permeability.constant else "K", found)
+        """The same for an integral that holds no source or Dirichlet or Neumann data."""
+        data = self.data
+        if data.lower_order or data.gravity is not None:
+            return self.checked("K, or a datum of the other terms,", found)
+        return self.checked("the cell's map" if data.permeability.constant else "K", found)
 
     def distance(self, field: Field) -> Array:
-        """The K^-1 norm of a field. Terms far smaller than it then need less accuracy."""
-        squares = self.checked_energy(squared_norm(self.data, field, self.floor))
+        """The norm of an extended flux. Terms far smaller than it then need less accuracy."""
+        return self._root(squared_norm(self.data, field, self.floor))
+
+    def _root(self, squares: Integrals) -> Array:
+        self.checked_energy(squares)
         mean = total(self.data.comm, squares.values) / total(self.data.comm, self.data.num_cells)
         self.floor = np.maximum(self.floor, 1e-3 * ACCURACY * mean)
         return upper_root(squares)
 
-    def divergence(self, t: fem.Function) -> Array:
-        """The L2 norm of f - div t."""
-        return self._misfit(t, 1, self._constants.poincare())
+    def flux(self, misfit: Field) -> tuple[Array, Array]:
+        """The flux term of sigma_h - t; and what its Robin sides pass on to the Neumann term.
 
-    def source(self, t: fem.Function) -> Array:
-        """C_T |f - div t|; or, where that is less, the same with a weight that follows K."""
+        The misfit m of the leak counts as |m / alpha^1/2|_F in the first. Where alpha is small,
+        only its mean does, and C_F |m|_F counts in the second.
+        """
+        data = self.data
+        in_cells = energy_in_cells(data, misfit, self.floor)
+        found = self.checked_energy(on_sides(data, [misfit], self.floor))
+        on_facets, passed = upper_root(found), np.zeros(data.is_robin.shape)
+        for mask, _, (leak,), degree in outflows(data, misfit):
+            if isinstance(leak, ufl.classes.Zero) or anywhere(data.comm, mask & data.is_barrier):
+                continue
+            sides, share = data.sides(mask), np.where(data.topology.boundary, 1, 0.5)[mask]
+            least, greatest = (share * alpha[mask] for alpha in data.facet_range[:2])
+            rest = self._constants.trace(*np.nonzero(mask)) * np.sqrt(greatest) * on_facets[mask]
+            if not anywhere(data.comm, rest < on_facets[mask] / 2):
+                continue
+            pair = ufl.as_vector([leak, 1]) * sides.measure
+            sums = self.checked_energy(integrate(sides, pair, degree + 6, rtol=1e-11))
+            (flow, area), (flow_error, area_error) = sums.values.T, sums.error.T
+            with np.errstate(divide="ignore", invalid="ignore"):
+                mean = (np.abs(flow) + flow_error) / np.sqrt(least * (area - area_error))
+            pays = mean + rest < on_facets[mask] / 2
+            passed[mask] = np.where(pays, rest, 0)
+            on_facets[mask] = np.where(pays, mean, on_facets[mask])
+        squares = in_cells._replace(values=in_cells.values + (on_facets**2).sum(axis=1))
+        return self._root(squares), self._proven(passed.sum(axis=1))
+
+    def divergence(self, t: Flux, *, of_source: bool = True) -> Array:
+        """The L2 norm of f - div t - c p; or, unless `of_source`, of div t + c p."""
+        return self._misfit(t, 1, self._source_constant, of_source=of_source)
+
+    def oscillation(self, tau: Flux) -> Array:
+        """As `source`, for a flux that balances the source zero."""
+        return self._proven(self._source_constant * self.divergence(tau, of_source=False))
+
+    @cached_property
+    def _source_constant(self) -> Array:
+        """The lesser of C_T and 1 / c^1/2."""
         constant = self._constants.poincare()
-        term = constant * self._misfit(t, 1, constant)
+        return constant / np.maximum(1, constant * np.sqrt(self.data.reaction_range.least))
+
+    def source(self, t: Flux) -> Array:
+        """C |f - div t - c p|; or, where that is less, the same with a weight that follows K."""
+        term = self._source_constant * self.divergence(t)
         if (
             self._best
             and anywhere(self.data.comm, term**2 > self.floor)
@@ -103,9 +150,14 @@ class Terms:
     def _weight(self) -> Expr | None:
         return log_affine_weight(self.data)
 
-    def _misfit(self, t: fem.Function, weight: Expr | float, constant: Array) -> Array:
-        data, leading = self.data, degree_of(t) + 2 + self.data.cell.is_simplex
-        integrand = (data.f - divergence(data, t)) ** 2 / weight
+    def _misfit(
+        self, t: Flux, weight: Expr | float, constant: Array, *, of_source: bool = True
+    ) -> Array:
+        data, leading = self.data, degree_of(t.function) + 2 + self.data.cell.is_simplex
+        residual = (data.f if of_source else 0) - divergence(data, t.function)
+        if t.potential is not None:
+            residual -= data.reaction * t.potential
+        integrand = residual**2 / weight
         # The literature tabulates this term, however small it is beside the others.
         floor, rtol = (self.floor, ACCURACY) if self._best else (self.round_off, ACCURACY / 4)
         squares = over_cells(data, integrand, leading, floor / constant**2, rtol=rtol)
@@ -136,17 +188,17 @@ class Terms:
             result += np.bincount(cells, weight * misfit, len(result))
         return self._proven(result)
 
-    def unknown_means(self, bound: float) -> Array:
-        """What the errors in the integrals of f and g_N add to the source term.
+    def unknown_means(self, source: Array, inflow: Array, bound: float) -> Array:
+        """What errors in the integrals over cells, and over Neumann sides, add to the source term.
 
         t balances the computed integrals. What the true ones differ by acts on |v| no more than
         sources of the size of their errors do, and any flux that carries those away bounds that.
         """
         data, comm, volumes = self.data, self.data.comm, self.data.geometry.volumes
-        source, inflow = data.error("f"), data.error("g_N")
         extent = sum(largest(comm, x) + largest(comm, -x) for x in data.mesh.geometry.x.T)
         lost, least = source + inflow.sum(axis=1), -largest(comm, -data.permeability.least)
         rough = extent * lost / np.sqrt(volumes * least)  # as by Friedrichs' inequality
+        rough += np.sqrt(lost * total(comm, lost) * series_resistance(data))
         effect = norm(data, rough)
         if effect <= _NEGLIGIBLE * bound + np.sqrt(total(comm, self.round_off)):
             return rough * (effect > _LOST_IN_ROUND_OFF * bound)
@@ -157,8 +209,12 @@ class Terms:
             return rough
         errors = Conditions(source[:, None], 0 * inflow[..., None], -inflow[..., None])
         carrier = repair(data, closest_flux(data, 0, errors), errors, effect)
-        # On a cell that is not affine the carrier's divergence is not quite constant.
-        return self.distance(Field.of(carrier)) * (1 if data.geometry.affine else 2**data.cell.dim)
+        # Neither is the carrier's divergence quite constant on a cell that is not affine, nor is
+        # its uptake where c varies.
+        least_c, greatest_c, _ = data.reaction_range
+        factor = 1 + self._source_constant * np.sqrt(greatest_c) * (greatest_c > least_c)
+        factor *= 1 if data.geometry.affine else 2**data.cell.dim
+        return factor * self.distance(Field.of(carrier))
 
     def _proven(self, term: Array) -> Array:
         data = self.data

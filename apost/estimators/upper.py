@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from dolfinx import fem
 
-from apost.assembly.fields import Field
-from apost.assembly.integrals import norm, remove_mean
+from apost.assembly.fields import Field, Flux
+from apost.assembly.integrals import norm, remove_mean, squared_norm
 from apost.estimators.dirichlet import dirichlet_term
 from apost.estimators.hypercircle import Hypercircle
 from apost.estimators.pairings import pair_gradient
@@ -14,6 +14,7 @@ from apost.estimators.terms import Terms
 from apost.hybrid.traces import Conditions
 from apost.parallel import Array, anywhere
 from apost.problem import Data
+from apost.reconstruction.approximation import Approximation
 from apost.reconstruction.flux.repair import repair
 
 PARTS = ("potential", "flux", "source", "dirichlet", "neumann")
@@ -31,13 +32,14 @@ class UpperBound:
 
     Args:
         data: The problem's data.
-        primary: The flux or the potential whose error is bounded.
+        given: What the error is bounded of.
         s: A continuous potential that equals u_D at the Dirichlet vertices.
         t: A flux in H(div). It is repaired if it does not balance the data.
         best_constants: As for `Constants`.
 
     Attributes:
-        field: sigma_h.
+        primary: Its flux or potential.
+        field: Its extended flux sigma_h.
         parts: The terms on each cell, by their names in `PARTS`.
         hypercircle: None until it is drawn.
     """
@@ -45,21 +47,32 @@ class UpperBound:
     def __init__(
         self,
         data: Data,
-        primary: fem.Function,
+        given: Approximation,
         s: fem.Function,
-        t: fem.Function,
+        t: Flux,
         *,
         best_constants: bool = True,
     ) -> None:
-        self.data, self.primary, self.field = data, primary, Field.of(primary)
+        self.data, self.given = data, given
+        self.primary, self.field = given.primary, given.field(data)
         self.hypercircle: Hypercircle | None = None
-        self.s = s if s is primary else remove_mean(data, s)
+        self.s = s if s is given.primary else remove_mean(data, s)
         self.terms = Terms(data, s, best_constants=best_constants)
-        self.parts = {"potential": self.terms.distance(self.field - s)}
+        self.parts = {"potential": self.terms.distance(self.field - self.field_of_s)}
         self.t, balance = self._flux_terms(t)
         self.parts |= balance | {"dirichlet": dirichlet_term(self.terms, s)}
         if anywhere(data.comm, ~np.isfinite(combine(self.parts))):
             raise ValueError("The bound is not finite: check that the data and the solution are.")
+
+    @property
+    def field_of_s(self) -> Field:
+        """The extended flux that s causes."""
+        return Field.driven(self.data, self.s)
+
+    @property
+    def gap(self) -> Field:
+        """The extended flux of t less that of s: t + K grad s, for Darcy's law alone."""
+        return Field.of(self.t) - self.field_of_s
 
     def value(self, *without: str) -> float:
         """The bound from the terms, or what it would be without some."""
@@ -80,10 +93,10 @@ class UpperBound:
     def draw_hypercircle(self) -> Hypercircle:
         """Measure the hypercircle of the present s and t."""
         mismatch = np.hypot(self.parts["dirichlet"], self.oscillation)
-        self.hypercircle = Hypercircle(self.terms, self.primary, self.s, self.t, mismatch)
+        self.hypercircle = Hypercircle(self.terms, self.field, self.field_of_s, self.t, mismatch)
         return self.hypercircle
 
-    def offer_flux(self, t: fem.Function) -> None:
+    def offer_flux(self, t: Flux) -> None:
         """Take this flux if that lowers the bound."""
         repaired, parts = self._flux_terms(t)
         if self._lowers(parts):
@@ -91,7 +104,8 @@ class UpperBound:
 
     def offer_potential(self, s: fem.Function) -> None:
         """Take this potential if that lowers the bound."""
-        distance = self.terms.distance(self.field - remove_mean(self.data, s))
+        field = Field.driven(self.data, remove_mean(self.data, s))
+        distance = self.terms.distance(self.field - field)
         if self._lowers({"potential": distance, "dirichlet": dirichlet_term(self.terms, s)}):
             self.s = s
 
@@ -100,23 +114,29 @@ class UpperBound:
             self.parts, self.hypercircle = self.parts | parts, None
         return lower
 
-    def _flux_terms(self, candidate: fem.Function) -> tuple[fem.Function, dict[str, Array]]:
+    def _flux_terms(self, candidate: Flux) -> tuple[Flux, dict[str, Array]]:
         data, terms = self.data, self.terms
-        distance = terms.distance(self.field - candidate)
-        size = norm(data, self.parts["potential"]) + norm(data, distance)
+        flux, leak = terms.flux(self.field - candidate)
+        size = norm(data, self.parts["potential"]) + norm(data, flux)
         t = repair(data, candidate, Conditions.of(data, 0, 0), size)
-        flux = distance if t is candidate else terms.distance(self.field - t)
-        source, neumann = terms.source(t), terms.neumann(t)
-        source += terms.unknown_means(size + norm(data, source + neumann))
+        if t.function is not candidate.function:
+            flux, leak = terms.flux(self.field - t)
+        source, neumann = terms.source(t), terms.neumann(t.function) + leak
+        size += norm(data, source + neumann)
+        source += terms.unknown_means(data.error("f") + t.imbalance, data.error("g_N"), size)
         return t, {"flux": flux, "source": source, "neumann": neumann}
 
     def least_energy(self) -> float:
-        """A lower bound on the K^-1 norm of the true flux.
+        """A lower bound on the norm of the true extended flux.
 
-        It lies on the hypercircle, the square of whose centre is -(t, grad s) + radius^2.
+        It lies on the hypercircle, the square of whose centre is -(t, grad s) + radius^2 if Darcy's
+        law is all there is. Otherwise it is taken to lie within the bound of sigma_h.
         """
         data, parts = self.data, self.parts
+        if data.lower_order or data.gravity is not None:
+            own = self.terms.checked_energy(squared_norm(data, self.field, self.terms.floor))
+            return max(norm(data, np.sqrt((own.values - own.error).clip(min=0))) - self.value(), 0)
         radius = norm(data, parts["potential"] + parts["flux"]) / 2
-        product = max(-pair_gradient(data, self.t, self.s), 0)
+        product = max(-pair_gradient(data, self.t.function, self.s), 0)
         mismatch = norm(data, np.hypot(parts["dirichlet"], self.oscillation))
         return max(float(np.sqrt(product + radius**2)) - radius - mismatch, 0)

@@ -12,7 +12,7 @@ from dolfinx.mesh import MeshTags
 from ufl.core.expr import Expr
 
 from apost.assembly.bases import flux_basis
-from apost.assembly.fields import Field
+from apost.assembly.fields import Flux
 from apost.assembly.integrals import energy_error, norm, remove_mean, round_off
 from apost.mesh.functions import degree_of, element
 from apost.parallel import Array, Numbering, largest, total
@@ -80,17 +80,23 @@ class Solution:
         size = potential.function_space.dofmap.index_map.size_global
         self.num_global_dofs = size if num_global_dofs is None else num_global_dofs
         self._flux = flux
-        primary = self.flux if isinstance(flux, fem.Function) else potential
+        is_mixed = isinstance(flux, fem.Function)
+        primary = _checked(data, flux, flux=True) if is_mixed else potential
         self.approximation = Approximation(primary, potential, None, least_degree, improvable)
 
-    @cached_property
+    @property
     def flux(self) -> fem.Function:
         """The Raviart-Thomas flux sigma_h; for a primal method, its equilibrated flux."""
+        return self.equilibrated.function
+
+    @cached_property
+    def equilibrated(self) -> Flux:
+        """The `flux`, with the potential at which it balances the reaction."""
+        data, approximation = self._data, self.approximation
         if self._flux is None:
-            degree = max(degree_of(self.potential), 1)
-            return equilibrate(self._data, Field.of(self.potential), degree)
+            return equilibrate(data, approximation.field(data), max(degree_of(self.potential), 1))
         given = self._flux if isinstance(self._flux, fem.Function) else self._flux()
-        return _checked(self._data, given, flux=True)
+        return approximation.with_potential(data, _checked(data, given, flux=True))
 
     def flow_rate(self, where: Where) -> float:
         """The flow that leaves through a part, named by a tag or a marker.
@@ -118,7 +124,8 @@ class Solution:
         """The error that `estimate` bounds, given the exact potential in UFL.
 
         It is the K^-1 norm of sigma - sigma_h for `Mixed` and `MHM`, and the broken K norm of
-        grad(u - u_h) for the other methods.
+        grad(u - u_h) for the other methods. A reaction, Robin parts and barriers add their shares
+        of the energy to it.
         """
         return norm(self.problem.data(), self._errors(u_exact))
 
@@ -149,7 +156,7 @@ class Solution:
     def _errors(self, u_exact: Expr | float) -> Array:
         data = self.problem.data()
         exact = as_expression(data.mesh, u_exact, "u_exact", ())
-        field = Field.of(self.approximation.primary)
+        field = self.approximation.field(data)
         return energy_error(data, field, exact, round_off(data, self.potential))
 
     def solve_alike(self, problem: Problem) -> Solution:

@@ -146,6 +146,29 @@ class Data:
         weighted = rows * K if K.shape[1] == 1 else rows @ K
         return np.einsum("cik,cjk->cij", weighted, rows) / np.abs(det(J))[:, None, None]
 
+    @cached_property
+    def conductances(self) -> Array:
+        """Roughly, what a unit potential drives through each side, and last into the reaction.
+
+        The shape is (cells, facets + 1). Sides that are neither Robin nor barriers have zero.
+        """
+        found = np.zeros((self.num_cells, len(self.cell.facets) + 1))
+        value = np.where(np.isfinite(self.facet_range.greatest), self.facet_range.greatest, 0)
+        cells, facets = np.nonzero(value)
+        share = np.where(self.topology.boundary, 1, 0.5)[cells, facets] * value[cells, facets]
+        areas = np.linalg.norm(self.geometry.area_vectors(cells, facets), axis=1)
+        found[cells, facets] = areas * np.where(self.is_robin[cells, facets], share, 1 / share)
+        found[:, -1] = self.reaction_totals.values
+        return found
+
+    @cached_property
+    def reaction_totals(self) -> Integrals:
+        """The integral of c over each cell."""
+        if self.reaction is None:
+            return Integrals(*np.zeros((2, self.num_cells)))
+        found = self.uptake(ufl.as_ufl(1), 0)
+        return found._replace(values=found.values[:, 0].clip(min=0))
+
     def sides(self, mask: Array) -> Entities:
         """The sides in a mask of shape (cells, facets)."""
         return Entities.of_sides(self.topology, self.geometry, mask)
@@ -197,6 +220,14 @@ class Data:
         if density == self.f:
             return self.source(degree)
         return self._integrate(self.all_cells, density * self.all_cells.measure, degree).values
+
+    def uptake(self, potential: Expr, degree: int) -> Integrals:
+        """The moments of c times a potential on each cell."""
+        cells = self.all_cells
+        found = self._integrate(cells, self.reaction * potential * cells.measure, degree)
+        if found.obstacle:
+            self.reasons.setdefault("reaction", f"reaction {found.obstacle}: {CURE}")
+        return found
 
     def side_moments(
         self, density: Expr, sides: Array, degree: int, *, weighted: bool = True

@@ -214,9 +214,9 @@ def _check_tags(mesh: Mesh, tags: MeshTags | None, dim: int, name: str) -> MeshT
 
 def _check_connected(data: Data) -> None:
     """Refuse a piece of the mesh whose potential nothing fixes, unless it is the only piece."""
-    if data.pieces.global_size == 1:
+    if data.floating and data.pieces.global_size == 1:
         return
-    fixed = (data.is_dirichlet | data.is_robin).any(axis=1) | (data.reaction_range.greatest > 0)
+    fixed = (data.is_dirichlet | data.is_robin).any(axis=1) | (data.reaction_totals.values > 0)
     floating = data.pieces.combine(fixed) == 0
     with together(data.comm):
         if floating.any():

@@ -6,7 +6,11 @@ from typing import NamedTuple
 
 from dolfinx import fem
 
+from apost.assembly.fields import Field, Flux
+from apost.mesh.functions import is_flux
+from apost.mesh.transfer import MeshTransfer
 from apost.parallel import Array
+from apost.problem import Data
 
 
 class Approximation(NamedTuple):
@@ -14,7 +18,7 @@ class Approximation(NamedTuple):
 
     Attributes:
         primary: The flux or the potential whose error is to be bounded.
-        potential: A potential that goes with it, if there is one.
+        potential: A potential that goes with it, if there is one. With a reaction there must be.
         subregions: The subregion of each cell, if there are any.
         least_degree: The least degree of a potential whose gradient is clearly more accurate.
         improvable: Whether vertex patches could give a closer flux than the one at hand.
@@ -25,3 +29,19 @@ class Approximation(NamedTuple):
     subregions: Array | None
     least_degree: int
     improvable: bool = False
+
+    def with_potential(self, data: Data, flux: fem.Function) -> Flux:
+        """This flux, with the reaction at the solution's potential."""
+        return Flux(flux, None if data.reaction is None else self.potential)
+
+    def field(self, data: Data) -> Field:
+        """The extended flux whose error is to be bounded."""
+        if is_flux(self.primary):
+            return Field.of(self.with_potential(data, self.primary))
+        return Field.driven(data, self.primary)
+
+    def transferred(self, data: Data, transfer: MeshTransfer) -> Approximation:
+        """What its `field` needs, on a mesh refined from that of `data`. Collective."""
+        reacts = is_flux(self.primary) and data.reaction is not None
+        primary, *rest = transfer.expressions([self.primary, self.potential][: 1 + reacts])
+        return self._replace(primary=primary, potential=next(iter(rest), None), subregions=None)

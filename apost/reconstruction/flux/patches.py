@@ -13,11 +13,10 @@ the pairs of a cell and one of its vertices.
 from __future__ import annotations
 
 import numpy as np
-from dolfinx import fem
 
 from apost.assembly.bases import flux_basis
 from apost.assembly.cells import Quadrature, Table, apply
-from apost.assembly.fields import Field
+from apost.assembly.fields import Field, Flux
 from apost.assembly.spaces import oriented
 from apost.hybrid.condensation import Condensed, hybridize
 from apost.hybrid.traces import conform, constant_mode, free_traces
@@ -28,13 +27,14 @@ from apost.reconstruction.potential.galerkin import galerkin
 from apost.solvers.local import LocalSolver
 
 
-def equilibrate(data: Data, target: Field, degree: int) -> fem.Function:
+def equilibrate(data: Data, target: Field, degree: int) -> Flux:
     """A Raviart-Thomas flux near `target` that matches the moments of f and g_N. Collective.
 
     The patches need a target that is orthogonal to the hat functions; any other one first gets a
-    global lowest-order correction. A mesh with hanging nodes gets one global solve instead.
+    global lowest-order correction. A mesh with hanging nodes, and a problem with terms of lower
+    order, get one global solve instead.
     """
-    if data.topology.hanging:
+    if data.topology.hanging or data.lower_order:
         return nearest_equilibrated(data, target, degree)
     rule = Quadrature(data, max(degree + 1, target.degree))
     corners = _Corners(data, rule, target, degree)
@@ -43,7 +43,7 @@ def equilibrate(data: Data, target: Field, degree: int) -> fem.Function:
         corners = _Corners(data, rule, target + correction, degree)
     q = conform(data, free_traces(data, degree), corners.solve(), data.neumann_moments(degree))
     values = flux_basis(data.cell, degree).join(q, data.source(degree), corners.cells.interior(q))
-    return data.spaces.write("RT", degree, values, "flux")
+    return Flux(data.spaces.write("RT", degree, values, "flux"))
 
 
 class _Corners:

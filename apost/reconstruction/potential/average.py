@@ -16,11 +16,12 @@ def smooth(potentials: Potentials, broken: Array, target: Field, subregions: Arr
     """Continuous nodal values from broken ones. Collective.
 
     On the skeleton, vertex values and what the traces have beyond them are averaged apart. Off
-    it, the potential minimises |target + K grad s|, in each subregion on its own.
+    it, it is the potential whose field is nearest to the target, in each subregion on its own.
+    Barriers count as skeleton.
     """
     data, basis, topology = potentials.data, potentials.basis, potentials.data.topology
     ids = topology.cell_numbers if subregions is None else subregions
-    skeleton = interfaces(topology, ids) | topology.boundary
+    skeleton = interfaces(topology, ids) | topology.boundary | data.is_barrier
     weights, boundary = _weights(potentials, skeleton), potentials.boundary_values(project=True)
     on_skeleton = potentials.space.numbering.reduce(weights * potentials.own) > 0
     weights += ~potentials.space.numbering.gather(on_skeleton)
@@ -31,7 +32,7 @@ def smooth(potentials: Potentials, broken: Array, target: Field, subregions: Arr
     inner = potentials.space.select(potentials.free & ~on_skeleton)
     if not inner.global_size and basis.num_outer == len(basis.nodes):
         return start
-    local = LocalPotentials(potentials, start, target)
+    local = LocalPotentials(potentials, start, target - Field.drive(data))
     if not inner.global_size:
         return local.result()
     owners = inner.numbering.reduce(homes(topology, ids)[:, None], np.maximum)

@@ -32,7 +32,7 @@ def average(data: Data, given: Approximation, degree: int | None) -> fem.Functio
     """Weighted means on the skeleton, then a Dirichlet problem in each subregion or cell."""
     potentials = Potentials(data, degree or max(degree_of(given.primary), 1))
     broken = data.spaces.values(given.potential, potentials.basis.nodes)
-    values = smooth(potentials, broken, Field.of(given.primary), given.subregions)
+    values = smooth(potentials, broken, given.field(data), given.subregions)
     return potentials.function(values, "reconstructed_potential")
 
 
@@ -45,7 +45,7 @@ def minimize(data: Data, given: Approximation, degree: int | None) -> fem.Functi
     broken = broken_potential(data, given.primary, given.potential, potentials.degree)
     start = potentials.average(broken, weights, potentials.boundary_values())
     del broken
-    values = descend(potentials, start, Field.of(given.primary))
+    values = descend(potentials, start, given.field(data) - Field.drive(data))
     return potentials.function(values, "reconstructed_potential")
 
 

@@ -5,8 +5,6 @@ from __future__ import annotations
 from dolfinx import fem
 
 from apost.assembly.fields import Field
-from apost.hybrid.condensation import Structure
-from apost.hybrid.conforming import solve_on_cell_boundaries
 from apost.hybrid.potentials import Potentials
 from apost.problem import Data
 from apost.reconstruction.potential.local import LocalPotentials
@@ -15,9 +13,9 @@ from apost.reconstruction.potential.local import LocalPotentials
 def closest_potential(
     data: Data, target: Field, degree: int, guess: fem.Function | None = None
 ) -> fem.Function:
-    """The continuous s that interpolates u_D and minimises |target + K grad s|. Collective.
+    """The continuous s that interpolates u_D and whose field is nearest to the target.
 
-    The norm is that of K^-1. A `guess` leaves less to the global solve, and to its round-off.
+    A `guess` leaves less to the global solve, and to its round-off. Collective.
     """
     potentials = Potentials(data, degree)
     if guess is None:
@@ -25,6 +23,5 @@ def closest_potential(
     else:
         values = data.spaces.values(guess, potentials.basis.nodes)
         start = potentials.average(values, 1.0, potentials.boundary_values())
-    local = LocalPotentials(potentials, start, target)
-    step = solve_on_cell_boundaries(potentials, local.cells, Structure(data.floating), None)
-    return potentials.function(local.result(step), "reconstructed_potential")
+    local = LocalPotentials(potentials, start, target - Field.drive(data))
+    return potentials.function(local.solve(), "reconstructed_potential")

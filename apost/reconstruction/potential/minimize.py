@@ -20,9 +20,11 @@ _RANGE = 1e-10
 
 
 def descend(potentials: Potentials, start: Array, target: Field) -> Array:
-    """Nodal values that nearly minimise |target + K grad s|, with the start's Dirichlet values."""
+    """Nodal values that nearly minimise |target - s|, with the start's Dirichlet values."""
     # Any potential gives a bound, so the shape of a cell is not worth a finer rule.
     rule = rule_for(potentials, target, margin=0 if potentials.data.permeability.constant else 1)
+    if potentials.data.barriers:  # they couple the cells too strongly for the diagonal
+        return LocalPotentials(potentials, start, target, rule=rule).solve()
     for _ in range(3):
         local = LocalPotentials(potentials, start, target, rule=rule)
         step, converged = _conjugate_gradients(potentials, local)

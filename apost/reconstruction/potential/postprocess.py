@@ -16,14 +16,14 @@ from apost.problem import Data
 def broken_potential(
     data: Data, function: fem.Function, means: fem.Function | None, degree: int
 ) -> Array:
-    """The nodal values of a potential; or, for a flux, of one whose -K grad is near it. Collective.
+    """The nodal values of a potential; or, for a flux, of one that nearly causes it. Collective.
 
     The latter is a least-squares fit on the reference cell, with the cell means of `means`.
     """
     cell, basis = data.cell, potential_basis(data.cell, degree)
     if not is_flux(function):
         return data.spaces.values(function, basis.nodes)
-    field = Field.of(function)
+    field = Field.of(function) - Field.drive(data)
     rule = Quadrature(data, max(degree - cell.is_simplex, field.degree), margin=0)
     to_nodes = cell.polynomials(degree, basis.nodes)[:, 1:]
     table = Table(rule, basis.gradients(rule.points) @ to_nodes)

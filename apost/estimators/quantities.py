@@ -1,0 +1,90 @@
+"""Quantities of interest, each given by its adjoint problem."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from apost.parallel import Array, anywhere, total
+from apost.problem import Data, Problem, Where
+from apost.problem.boundary import Part, describe, locate_cells
+from apost.problem.conversion import as_expression
+
+
+@dataclass(frozen=True)
+class FlowRate:
+    """The flow that leaves through a Dirichlet or Robin part, on the boundary or inside.
+
+    No interval exists for a Dirichlet part that touches another, unless it has a weight.
+
+    Args:
+        where: A tag in the problem's `facet_tags`, or a marker.
+        weight: A continuous w, in UFL or as a Function. The quantity is then the integral of
+            w sigma . n over that part and all Dirichlet parts: let w be 1 on the part, fade out
+            along its neighbours, and be 0 on the rest.
+    """
+
+    where: Where
+    weight: Any = field(default=None, kw_only=True)
+
+    def adjoint(self, problem: Problem) -> Problem:
+        """The problem whose solution weighs the residual in this quantity. Collective."""
+        data = problem.data()
+        sides = problem.boundary.outlet(self.where, data.topology.sinks)
+        if anywhere(data.comm, sides & data.is_neumann):
+            raise ValueError(
+                f"FlowRate needs a Dirichlet or Robin part, and {describe(self.where)} has Neumann "
+                "facets, whose flow is given data."
+            )
+        if self.weight is not None:
+            weight = Part(sides | data.is_dirichlet, as_expression(data.mesh, self.weight, "w", ()))
+        elif _touch(data, sides & data.is_dirichlet, ~sides & data.is_dirichlet):
+            raise ValueError(
+                f"The part of {describe(self.where)} touches another Dirichlet part, so the "
+                "adjoint problem has infinite energy and no interval can be proven. Take both "
+                "parts together, or give FlowRate a weight that fades out along the other."
+            )
+        else:
+            weight = Part(sides, fem.Constant(data.mesh, 1.0))
+        return problem.adjoint(fem.Constant(data.mesh, 0.0), weight)
+
+    def transferred(self, transfer: Callable[[Any], Any]) -> FlowRate:
+        """This quantity on a new mesh. Collective."""
+        return replace(self, weight=transfer(self.weight))
+
+
+def _touch(data: Data, first: Array, second: Array) -> bool:
+    """Whether two masks of sides share a vertex."""
+    vertices, holds = data.topology.separated(0), data.cell.contains(data.cell.dim - 1, 0)
+    own, others = (vertices.reduce(mask @ holds) > 0 for mask in (first, second))
+    return anywhere(data.comm, own & others)
+
+
+@dataclass(frozen=True)
+class MeanPotential:
+    """The mean of u over some cells.
+
+    Args:
+        where: A tag in the problem's `cell_tags`, or a marker that holds at a cell's vertices.
+    """
+
+    where: Where
+
+    def adjoint(self, problem: Problem) -> Problem:
+        """The problem whose solution weighs the residual in this quantity. Collective."""
+        data = problem.data()
+        cells = locate_cells(data.topology, problem.cell_tags, self.where)
+        volumes = data.geometry.volumes
+        weight = cells / total(data.comm, volumes[cells])
+        if data.floating:
+            weight -= 1 / total(data.comm, volumes)
+        nowhere = Part(np.zeros_like(data.is_dirichlet), fem.Constant(data.mesh, 1.0))
+        return problem.adjoint(data.spaces.cellwise(weight, "weight"), nowhere)
+
+    def transferred(self, transfer: Callable[[Any], Any]) -> MeanPotential:
+        """This quantity on a new mesh."""
+        return self
