@@ -101,9 +101,10 @@ class Run:
                 f"estimator must return an Estimate, not {type(found).__name__}. "
                 "To refine by something else, pass it as indicators."
             )
-        enclosure = enclose(solution, self._quantity) if self._quantity else None
-        seconds = largest(problem.mesh.comm, perf_counter() - begun)
         transfer = Transfer(self._strategy.transfer) if self._strategy.transfer else None
+        quantity = self._quantity and self._quantity.transferred(transfer or (lambda item: item))
+        enclosure = enclose(solution, quantity) if quantity else None
+        seconds = largest(problem.mesh.comm, perf_counter() - begun)
         self._latest = step = Step(
             len(self.history), problem, solution, found, enclosure, seconds, transfer
         )
