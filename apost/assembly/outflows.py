@@ -74,7 +74,7 @@ def outflows(data: Data, *fields: Field, exact: Expr | None = None) -> Iterator[
 def _robin_pieces(
     data: Data, fields: tuple[Field, ...]
 ) -> list[tuple[Array, Expr, dict[Data, Expr], bool]]:
-    """The Robin sides in pieces: the mask, alpha, each problem's u_R, and whether it is interior."""
+    """The Robin sides in pieces: the mask, alpha, each problem's u_R, and if it is interior."""
     boundary = data.topology.boundary
     pieces = [
         (part.sides & (boundary != inside), part.alpha, {data: part.value}, inside)

@@ -7,16 +7,17 @@ import numpy as np
 from dolfinx import fem
 
 from apost.assembly.bases import flux_basis
-from apost.assembly.fields import Field
+from apost.assembly.fields import Flux
 from apost.estimators.estimate import check_effectivity, conclude, upper_bound
 from apost.estimators.result import Estimate
-from apost.mesh.functions import degree_of, element, is_flux
+from apost.mesh.functions import degree_of, is_flux
 from apost.methods.method import MAX_DEGREE
 from apost.parallel import anywhere
 from apost.problem import Data, Problem
 from apost.problem.problem import check_integer
 from apost.reconstruction.approximation import Approximation
 from apost.reconstruction.flux.patches import equilibrate
+from apost.reconstruction.flux.uptake import balancing_potential
 
 
 def certify(
@@ -41,12 +42,12 @@ def certify(
     u_h = _checked(data, u_h)
     degree = degree_of(u_h)
     if is_flux(u_h):
-        given, flux = Approximation(u_h, None, None, degree + 2, True), _as_own_flux(data, u_h)
+        t = _as_own_flux(data, u_h)
+        p = None if data.reaction is None else balancing_potential(data, t, degree)
+        given, flux = Approximation(u_h, p, None, degree + 2, True), Flux(t, p)
     else:
-        given, flux = (
-            Approximation(u_h, u_h, None, 2),
-            equilibrate(data, Field.of(u_h), max(degree, 1)),
-        )
+        given = Approximation(u_h, u_h, None, 2)
+        flux = equilibrate(data, given.field(data), max(degree, 1))
     return conclude(problem, upper_bound(data, given, flux), lower, effectivity)
 
 
@@ -76,7 +77,7 @@ def _checked(data: Data, u_h: fem.Function) -> fem.Function:
 def _as_own_flux(data: Data, flux: fem.Function) -> fem.Function:
     """The flux in the conforming Raviart-Thomas variant that apost works in."""
     degree = degree_of(flux)
-    if flux.ufl_element() == element("RT", data.cell.name, degree):
+    if flux.ufl_element() == data.spaces("RT", degree).ufl_element():
         return flux
     embedding = flux_basis(data.cell, degree).embedding(flux.ufl_element().basix_element)
     return data.spaces.write("RT", degree, data.spaces.read(flux) @ embedding.T, "flux")

@@ -182,7 +182,9 @@ class _Lifting:
         for mask, weight in weights + [(sides, 1 / R) for sides, R in data.barriers]:
             if anywhere(data.comm, used := mask & (self._on_facets > 0)):
                 sides = data.sides(used)
-                density = positive_range("alpha or 1 / R", sides, sides.with_normal(weight * sides.measure))
+                density = positive_range(
+                    "alpha or 1 / R", sides, sides.with_normal(weight * sides.measure)
+                )
                 energies[used] = density.greatest * self._on_facets[used]
         # Half of [w]^2 is at most the sum of the two squares.
         both = data.topology.links.combine(energies)

@@ -124,9 +124,7 @@ def _enclose(primal: UpperBound, dual: UpperBound) -> Enclosure:
         float(centre + total(data.comm, above) / 4 + margin),
         not reasons,
         reasons,
-        data.spaces.cellwise(
-np.sqrt(shares), "indicators"
-        ),
+        data.spaces.cellwise(np.sqrt(shares), "indicators"),
         bool(why_flattened(data.mesh)),
     )
 

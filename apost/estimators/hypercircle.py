@@ -29,14 +29,7 @@ class Hypercircle:
         slack: Each cell's share of the radius and the mismatch, by which they differ.
     """
 
-    def __init__(
-        self,
-        terms: Terms,
-        field: Field,
-        s: Field,
-        t: Flux,
-        mismatch: Array
-    ) -> None:
+    def __init__(self, terms: Terms, field: Field, s: Field, t: Flux, mismatch: Array) -> None:
         data, twice_off_centre = terms.data, field + field - t - s
         squares = terms.checked_energy(squared_norm(data, twice_off_centre, terms.floor))
         radius = terms.distance(Field.of(t) - s) / 2

@@ -53,7 +53,9 @@ class LowerBound:
             found.append(self._component(self._gaps[0], "potential", Field.of(tau), boundary))
             self._gaps[0] -= tau
         if gradient > minor * solenoidal:
-            v = galerkin(data, max(degree + is_flux(upper.primary), degree_of(upper.t.function)), field)
+            v = galerkin(
+                data, max(degree + is_flux(upper.primary), degree_of(upper.t.function)), field
+            )
             source = pair_source(data, v, upper.t)
             found.append(self._component(self._gaps[1], "flux", -Field.of(v), source))
             self._gaps[1] += v

@@ -59,7 +59,11 @@ class Estimate:
     """
 
     def __init__(
-        self, problem: Problem, upper: UpperBound, lower_bound: float | None, sharpened: Sharpened | None = None,
+        self,
+        problem: Problem,
+        upper: UpperBound,
+        lower_bound: float | None,
+        sharpened: Sharpened | None = None,
     ) -> None:
         self.problem = problem
         self.upper, self._terms, data = upper, upper.terms, upper.data

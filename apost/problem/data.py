@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.classes import Conditional
 from ufl.core.expr import Expr
 
 from apost.mesh.entities import Entities
@@ -24,6 +25,7 @@ from apost.problem.conditions import Parts
 from apost.problem.derivatives import dropped_derivative
 from apost.problem.permeability import Permeability
 from apost.problem.proof.continuity import sliver
+from apost.problem.proof.evaluation import margin_of
 from apost.problem.proof.integration import Integrals, integrate
 from apost.problem.proof.translation import NoRule
 
@@ -252,10 +254,18 @@ class Data:
             if isinstance(value, fem.Constant):
                 values[rows] = value.value
             else:
-                values[rows] = self._on_sides(sides, value, points)[0]
+                values[rows] = self._from_inside(sides, value, points)
                 nearby[rows] = self._nearby(sides, value)[0] + size(values[rows])
         self._check_finite("u_D", values, np.nonzero(self.is_dirichlet)[0])
         return values, self.geometry.noise * nearby + EPSILON * size(values)
+
+    def _from_inside(self, sides: Entities, value: Expr, points: Array) -> Array:
+        """The values at points of the sides; or limits, if a `conditional` may switch at a wall."""
+        if not (self.topology.has_walls and ufl.algorithms.extract_type(value, Conditional)):
+            return self._on_sides(sides, value, points)[0]
+        step = 4 * margin_of(self.geometry)
+        near, far = (self._on_sides(sides, value, points, k * step)[0] for k in (1, 2))
+        return 2 * near - far
 
     @staticmethod
     def _on_sides(sides: Entities, value: Expr, points: Array, margin: float = 0.0) -> Array:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import cast
+
 import numpy as np
 
 from apost.assembly.cells import Quadrature, Table, flat, transform
@@ -57,7 +59,9 @@ class LocalPotentials:
             energy += np.einsum("cqi,cqi->q", misfit, inverse_K_sigma + gradient) @ rule.weights
             b = (0 if load is None else load[chunk.cells]) - table.test(misfit)
             A = table.gram(chunk.stiffness)
-            self.cells.put(chunk.cells, A + lower.matrices(chunk.cells) if lower else A, b)
+            if lower:
+                A += lower.matrices(cast(slice, chunk.cells))
+            self.cells.put(chunk.cells, A, b)
             energy -= np.vdot(b[:, basis.num_outer :], self.cells.shift[chunk.cells])
         self.energy = total(data.comm, energy)
 
