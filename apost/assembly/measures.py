@@ -45,7 +45,7 @@ class DataMeasures:
         data = self.data
         if not anywhere(data.comm, data.topology.conditioned & ~data.is_robin):
             return ufl.Measure("dS", data.mesh, metadata=self._metadata)
-        return self._interior(tuple(range(1 + len(data.robin))))
+        return self._interior((0, *(dS.subdomain_id() for *_, dS in self.interior_robin)))
 
     @property
     def cell_boundaries(self) -> ufl.Measure:
@@ -102,7 +102,8 @@ def _subdomains(topology: Topology) -> _Subdomains:
     return _Subdomains()
 
 
-def _joins(data: Data) -> Array:
+def joined(data: Data) -> Array:
+    """The sides across which the potential is continuous, and not given."""
     return ~(data.topology.boundary | data.is_dirichlet | data.is_barrier)
 
 
@@ -110,7 +111,7 @@ def _joins(data: Data) -> Array:
 def _interior_tags(data: Data) -> MeshTags:
     """Tags 1, 2, ... on the Robin parts and the barriers, and 0 on other facets that join cells."""
     topology, dim = data.topology, data.cell.dim - 1
-    tags = np.where(_joins(data), 0, -1)
+    tags = np.where(joined(data), 0, -1)
     for tag, (sides, *_) in enumerate([*data.robin, *data.barriers], 1):
         tags[sides & ~topology.boundary] = tag
     index_map = data.mesh.topology.index_map(dim)

@@ -58,6 +58,22 @@ class Overlap:
 
         Only the rows and the columns of owned cells are complete.
         """
+        bound = self._bind(a)
+        if bound is None:
+            return csr_array((0, 0))
+        dofs = bound.function_spaces[0].dofmap.map()[self._index].ravel()
+        return csr_array(fem.assemble_matrix(bound).to_scipy())[dofs][:, dofs]
+
+    def vector(self, L: ufl.Form) -> Array:
+        """The values of a linear form on such a space, of shape (owned cells, functions)."""
+        bound = self._bind(L)
+        if bound is None:
+            return np.zeros((0, L.arguments()[0].ufl_element().dim))
+        dofs = bound.function_spaces[0].dofmap.map()[self._index[: self._data.num_cells]]
+        return fem.assemble_vector(bound).array[dofs]
+
+    def _bind(self, a: ufl.Form) -> fem.Form | None:
+        """The form, compiled and bound to the serial mesh; None on a rank without cells."""
         integrals, domains = [], dict[tuple, tuple[int, Array]]()
         for integral in a.integrals():
             kind = integral.integral_type()
@@ -74,7 +90,7 @@ class Overlap:
         compiled = compile_form(self._data.mesh, form)
         coefficients = {function: self._copy(function) for function in form.coefficients()}
         if self._mesh is None:
-            return csr_array((0, 0))
+            return None
 
         subdomains: dict[fem.IntegralType, list[tuple[int, Array]]] = {}
         for (kind, *_), (tag, mask) in domains.items():
@@ -82,11 +98,8 @@ class Overlap:
             subdomains.setdefault(fem.IntegralType[kind], []).append((tag, entities))
         space = fem.functionspace(self._mesh, form.arguments()[0].ufl_element())
         constants = {constant: constant for constant in form.constants()}
-        bound = fem.create_form(
-            compiled, [space] * 2, self._mesh, subdomains, coefficients, constants
-        )
-        matrix, dofs = fem.assemble_matrix(bound), space.dofmap.list[self._index].ravel()
-        return csr_array(matrix.to_scipy())[dofs][:, dofs]
+        spaces = [space] * len(form.arguments())
+        return fem.create_form(compiled, spaces, self._mesh, subdomains, coefficients, constants)
 
     def _entities(self, kind: str, mask: Array) -> Array:
         """DOLFINx's integration entities, for a mask of owned cells or sides."""

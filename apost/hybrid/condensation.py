@@ -8,12 +8,9 @@ import numpy as np
 
 from apost.assembly.cells import apply
 from apost.assembly.terms import Term
-from apost.parallel import Array, anywhere, largest, total
+from apost.parallel import Array, anywhere, total
 from apost.problem import Data
 from apost.solvers.local import invert
-
-#: The most passes of iterative refinement with a factorisation.
-MAX_PASSES = 8
 
 
 class Condensed(NamedTuple):
@@ -99,17 +96,6 @@ class Structure(NamedTuple):
         if floating and unsymmetric is not None:
             raise unsymmetric.refusal("it is not symmetric, and no Dirichlet part or term fixes u")
         return Structure(floating, symmetric, uptake if reacts and symmetric else None)
-
-
-def is_settled(data: Data, change: Array, solution: Array) -> bool:
-    """Whether iterative refinement can stop after this change. Collective.
-
-    Each pass gains as many digits as the first. One is enough, unless a weak reaction, Robin part
-    or barrier leaves the matrix nearly singular.
-    """
-    if not data.lower_order:
-        return True
-    return largest(data.comm, np.abs(change)) <= 1e-8 * largest(data.comm, np.abs(solution))
 
 
 def first_unsymmetric(terms: list[Term]) -> Term | None:

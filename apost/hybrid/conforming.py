@@ -16,14 +16,7 @@ from apost.assembly.measures import DataMeasures
 from apost.assembly.operators import barrier_jumps, losses
 from apost.assembly.spaces import trace_space
 from apost.assembly.terms import Term, terms_of
-from apost.hybrid.condensation import (
-    MAX_PASSES,
-    Condensed,
-    Structure,
-    compatible,
-    first_unsymmetric,
-    is_settled,
-)
+from apost.hybrid.condensation import Condensed, Structure, compatible, first_unsymmetric
 from apost.hybrid.potentials import Potentials
 from apost.mesh.functions import element
 from apost.parallel import Array, anywhere
@@ -31,6 +24,7 @@ from apost.solvers.failures import check_local_results
 from apost.solvers.nullspace import regular
 from apost.solvers.options import Options
 from apost.solvers.petsc import Solver
+from apost.solvers.refinement import MAX_PASSES, is_settled
 
 
 class Jumps:

@@ -17,7 +17,7 @@ from apost.assembly.cells import apply, flat
 from apost.assembly.dofmaps import Space
 from apost.assembly.facets import SideMatrices
 from apost.assembly.spaces import side_shares, trace_space
-from apost.hybrid.condensation import MAX_PASSES, Structure, is_settled
+from apost.hybrid.condensation import Structure
 from apost.hybrid.multigrid import facet_solver
 from apost.parallel import Array, total
 from apost.problem import Data
@@ -25,6 +25,7 @@ from apost.solvers.failures import check_local_results
 from apost.solvers.nullspace import regular
 from apost.solvers.options import Options
 from apost.solvers.petsc import Solver
+from apost.solvers.refinement import MAX_PASSES, is_settled
 
 #: An excess of this share of the flux, in the 2-norm, is round-off even in the worst cell.
 _ROUND_OFF = 1e-15

@@ -26,13 +26,22 @@ def interfaces(topology: Topology, ids: Array) -> Array:
     return low != high
 
 
+def _connected(topology: Topology, ids: Array) -> Array:
+    """A label for each set of cells with one id that are joined through open facets. Collective."""
+    inner = np.where(interfaces(topology, ids) | topology.barriers, -1, topology.links.indices)
+    return components(Numbering(topology.comm, inner, topology.links.size))
+
+
 class Skeleton:
     """The interfaces between subregions, cut into straight or plane pieces. Collective.
 
     Args:
         topology: The mesh's topology.
         geometry: Its geometry.
-        ids: The subregion of each owned cell.
+        ids: The subregion of each owned cell. The parts into which barriers cut one are solved
+            apart, since they may be all but uncoupled; each facet between them is a segment.
+        kinds: For each side, a number that stands for its condition. A piece has one kind only,
+            and the sides of kind -1, on which the potential is given, are left out.
 
     Attributes:
         home: For each cell, the rank that solves its subregion.
@@ -42,12 +51,15 @@ class Skeleton:
         sides: The cells and the facets of those sides. Arrays "per side" follow it.
     """
 
-    def __init__(self, topology: Topology, geometry: Geometry, ids: Array) -> None:
+    def __init__(self, topology: Topology, geometry: Geometry, ids: Array, kinds: Array) -> None:
         self._topology, self._comm, self.ids = topology, topology.comm, ids
         self.home = homes(topology, ids)
         self.regions = Numbering.from_keys(self._comm, ids, owner=self.home)
-        self.mask = interfaces(topology, ids)
-        self._check(geometry, self.mask)
+        self._check(geometry)
+        if topology.has_walls:
+            ids = _connected(topology, ids)
+            self.regions = Numbering.from_keys(self._comm, ids, owner=self.home)
+        self.mask = interfaces(topology, ids) & (kinds >= 0)
         self.sides = cells, facets = np.nonzero(self.mask)
         self._links = Numbering.from_keys(self._comm, topology.links.indices[self.sides])
         self._tolerance = max(1e-8, 1e3 * geometry.noise)
@@ -62,16 +74,14 @@ class Skeleton:
             for op, neutral in ((np.minimum, np.inf), (np.maximum, -np.inf))
         )
         self.divided = topology.coarse & (low < high)
-        alone = (low < high)[self.sides]
+        alone = ((low < high) | ~interfaces(topology, self.ids))[self.sides]
         pair = [np.where(alone, self._links.indices, number) for number in pair]
-        self._pieces = self._find_pieces(pair, normal)
+        self._pieces = self._find_pieces([*pair, kinds[self.sides]], normal)
         vertices = geometry.origin[cells, None] + geometry.facet_vertices(cells, facets)
         self._coordinates = self._flatten(vertices, normal)
 
-    def _check(self, geometry: Geometry, on_skeleton: Array) -> None:
-        topology = self._topology
-        inner = np.where(on_skeleton, -1, topology.links.indices)
-        labels = components(Numbering(self._comm, inner, topology.links.size))
+    def _check(self, geometry: Geometry) -> None:
+        labels = _connected(self._topology.uncut, self.ids)
         apart = labels != self.regions.combine(labels, np.minimum)
         with together(self._comm):
             if apart.any():
@@ -82,13 +92,13 @@ class Skeleton:
                     "id of its own."
                 )
 
-    def _find_pieces(self, pair: list[Array], normal: Array) -> Numbering:
-        """Join the facets between two subregions that meet in a ridge without a bend."""
+    def _find_pieces(self, alike: list[Array], normal: Array) -> Numbering:
+        """Join the facets with the same keys `alike` that meet in a ridge without a bend."""
         topology, (cells, facets) = self._topology, self.sides
         cell, links = topology.cell, self._links.indices[:, None]
         own = np.nonzero(cell.contains(cell.dim - 1, cell.dim - 2))[1].reshape(len(cell.facets), -1)
         ridge = topology.entities(cell.dim - 2).indices[cells[:, None], own[facets]]
-        ridges = Numbering.from_keys(self._comm, ridge, pair[0][:, None], pair[1][:, None])
+        ridges = Numbering.from_keys(self._comm, ridge, *(key[:, None] for key in alike))
         low, high = (ridges.combine(normal[:, None], op) for op in (np.minimum, np.maximum))
         straight = np.pad(
             (high - low).max(axis=2) < self._tolerance, ((0, 0), (0, 1)), constant_values=True

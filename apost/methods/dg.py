@@ -17,13 +17,14 @@ from apost.assembly.cells import Rule, flat
 from apost.assembly.elements import side_density
 from apost.assembly.loads import load_vectors
 from apost.assembly.measures import Measures
+from apost.assembly.operators import barrier_jumps, gains, losses
 from apost.assembly.pullback import from_inside
 from apost.assembly.spaces import restrictions
 from apost.assembly.terms import check_forms, terms_of
 from apost.hybrid.condensation import compatible
 from apost.hybrid.traces import conform, free_traces
-from apost.methods.dg_penalty import facet_coefficients, facet_rule
-from apost.methods.method import MAX_DEGREE, Method
+from apost.methods.dg_penalty import facet_coefficients, facet_rule, over_facet
+from apost.methods.method import MAX_DEGREE, Method, has_local_flux
 from apost.methods.solution import Solution
 from apost.parallel import Array
 from apost.problem import Data, Problem
@@ -69,7 +70,8 @@ class DG(Method):
 
         (K grad u, grad v) - <{K grad u}, [v]> - theta <{K grad v}, [u]> + <penalty [u], [v]>
         = (f, v) - <g_N, v>. On a Dirichlet facet the jump of u is that of u - Pi u_D, with Pi the
-        L2 projection on the facet's polynomials.
+        L2 projection on the facet's polynomials. Barriers have no term but their own, and gravity
+        takes g from grad u in the first two terms.
         """
         data, V, measures = problem.data(), self.space(problem), Measures(problem)
         u, v, n = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.FacetNormal(problem.mesh)
@@ -82,17 +84,22 @@ class DG(Method):
 
         cell_points = Rule.size(data, self.degree - data.cell.is_simplex, data.uniform)
         on_facets = 2 * facet_rule(data, self.degree) - 1
-        dx, dS = measures.dx(degree=2 * cell_points - 1), ufl.dS(problem.mesh, degree=on_facets)
+        dx, dS = measures.dx(degree=2 * cell_points - 1), measures.dS(degree=on_facets)
         ds_D = measures.on_sides(data.is_dirichlet)(degree=on_facets)
 
         def mean(w: Expr) -> Expr:
-            return 2 * avg(weight * K * grad(w))
+            return 2 * avg(weight * K * w)
 
         a = dot(problem.K * grad(u), grad(v)) * dx
-        a += (-dot(mean(u), jump(v, n)) - theta * dot(mean(v), jump(u, n))) * dS
+        a += (-dot(mean(grad(u)), jump(v, n)) - theta * dot(mean(grad(v)), jump(u, n))) * dS
         a += avg(penalty) * jump(u) * jump(v) * dS
         a += (-dot(K * grad(u), n) * v - theta * dot(K * grad(v), n) * u + penalty * u * v) * ds_D
+        a += losses(measures, u, v) + barrier_jumps(measures, u, v)
         L = problem.f * v * measures.dx + u_D * (penalty * v - theta * dot(K * grad(v), n)) * ds_D
+        L += gains(measures, v)
+        if data.gravity is not None:
+            g = from_inside(data, data.gravity)
+            L += -dot(mean(g), jump(v, n)) * dS - dot(K * g, n) * v * ds_D
         for g_N, ds in measures.neumann:
             L += -g_N * v * ds
         return a, L
@@ -102,8 +109,12 @@ class DG(Method):
         data = problem.data()
         a, L = check_forms(self.forms(problem), DG.space(self, problem))
         basis = orthonormal_basis(data.cell, self.degree)
-        load = load_vectors(data, terms_of(data, L), basis)
         system = UncondensedSystem(data, a, basis)
+        between_cells = ufl.Form(L.integrals_by_type("interior_facet"))
+        within_cells = ufl.Form([i for i in L.integrals() if i.integral_type() != "interior_facet"])
+        load = load_vectors(data, terms_of(data, within_cells), basis)
+        if not between_cells.empty():
+            load += system.load(between_cells)
         if system.floating:
             load[:, 0] = compatible(data, load[:, 0])
         modes = system.solve(load, petsc_options)
@@ -111,7 +122,7 @@ class DG(Method):
             problem,
             self,
             data.spaces.from_modes("DG", self.degree, modes, "potential"),
-            partial(self._flux, data, modes),
+            partial(self._flux, data, modes) if has_local_flux(data) else None,
             system.size,
             zero_mean=system.floating,
             improvable=True,
@@ -128,7 +139,7 @@ class DG(Method):
         # Each side takes its own part minus that of the other, in the orientation they agree on.
         turn = restrictions(cell.facet, degree, topology.order)
         agreed = np.vecmat(own, turn)
-        outflow = np.matvec(turn, 2 * agreed - topology.links.combine(agreed))
+        outflow = np.matvec(turn, 2 * agreed - over_facet(data, agreed))
         neumann = data.neumann_moments(degree - 1)
         q = flat(outflow[..., : neumann.shape[2]])
         q = conform(data, free_traces(data, degree - 1), q, neumann)

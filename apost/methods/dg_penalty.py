@@ -10,6 +10,7 @@ import ufl
 from apost.assembly import energy
 from apost.assembly.bases import orthonormal_basis
 from apost.assembly.cells import Quadrature, Table
+from apost.assembly.measures import joined
 from apost.assembly.memo import memoised
 from apost.mesh.compile import compile_at
 from apost.mesh.geometry import diameters
@@ -19,7 +20,10 @@ from apost.problem import Data
 
 
 class FacetCoefficients(NamedTuple):
-    """With delta the mean of n . K n on a side, and gamma half its harmonic mean over a facet:
+    """With delta the mean of n . K n on a side, and gamma half its harmonic mean over a facet.
+
+    The sides of an interior Robin facet, which share its leak equally, both count with the mean of
+    their delta.
 
     Attributes:
         weight: gamma / delta, the side's share in the mean of K grad u. Shape (cells, facets).
@@ -38,10 +42,16 @@ def facet_rule(data: Data, degree: int) -> int:
     return data.points_per_axis(degree + 2 - data.uniform)
 
 
+def over_facet(data: Data, values: Array) -> Array:
+    """The sum over both sides of a facet that joins two cells; elsewhere each side's own value."""
+    both = joined(data).reshape(values.shape[:2] + (1,) * (values.ndim - 2))
+    return np.where(both, data.topology.links.combine(values), values)
+
+
 @memoised
 def facet_coefficients(data: Data, degree: int, alpha: float | None) -> FacetCoefficients:
     """Those for this degree and this alpha; with none, twice the proven penalty. Collective."""
-    cell, links = data.cell, data.topology.links
+    cell = data.cell
     basis = orthonormal_basis(cell, degree)
     points, weights = cell.facet.rule(facet_rule(data, degree))
     conormals, areas = _reference_conormals(data, points)
@@ -52,12 +62,14 @@ def facet_coefficients(data: Data, degree: int, alpha: float | None) -> FacetCoe
     # G n_ref . n_ref is n . K n times the squared area element over |det J|.
     conductances = np.vecdot(conormals, cell.normals[:, None])
     delta = (conductances * areas[..., 1] / areas[..., 0] ** 2) @ weights
-    gamma = 1 / links.combine(1 / delta)
+    gamma = 1 / over_facet(data, 1 / delta)
     weight = gamma / delta
+    leaks = data.is_robin & joined(data)
+    weight[leaks], gamma[leaks] = 0.5, over_facet(data, delta)[leaks] / 4
     if alpha is None:
         conductance = conductances @ weights
         constants = _trace_constants(data, degree, conormal, conductance)
-        penalty = 2 * links.combine(weight**2 * conductance * constants[:, None])
+        penalty = 2 * over_facet(data, weight**2 * conductance * constants[:, None])
     else:
         sides = np.nonzero(np.ones_like(data.is_neumann))
         h = diameters(data.geometry.facet_vertices(*sides)).reshape(delta.shape)

@@ -30,7 +30,7 @@ from apost.mesh.transfer import MeshTransfer
 from apost.methods.mixed import HybridisedCells, MixedForm
 from apost.methods.solution import Solution
 from apost.parallel import Array, Numbering, anywhere
-from apost.problem import Problem
+from apost.problem import Data, Problem
 from apost.problem.problem import check_integer
 from apost.problem.transfer import Transfer
 from apost.solvers.options import Options
@@ -86,6 +86,9 @@ class MHM(MixedForm):
         `skeleton_degree` on each segment of `Solution.skeleton`. Given lambda, the form falls apart
         into one Neumann problem for each subregion. Testing with the multipliers then makes the
         jump of the potential orthogonal to them.
+
+        A Dirichlet part is no part of the skeleton. A Robin facet in it is a Robin condition for
+        each of its two subregions, with half of alpha, and the multiplier is the flux past it.
         """
         return super().forms(problem)
 
@@ -99,9 +102,17 @@ class MHM(MixedForm):
             origin = subdivide(data.topology, counts)
         if origin:
             problem, ids = problem.transferred(origin), origin.cell_values(ids)
-        skeleton = Skeleton(problem.topology, problem.data().geometry, ids)
+        skeleton = _skeleton(problem.data(), ids)
         levels = np.full(len(ids), self.skeleton_level)
         return Refinement.of(problem, self, skeleton, levels, petsc_options, origin).solve()
+
+
+def _skeleton(data: Data, ids: Array) -> Skeleton:
+    """That of these subregions. No segment reaches past the end of a Robin part or a barrier."""
+    kinds = np.where(data.is_dirichlet, -1, 0)
+    for kind, (sides, *_) in enumerate([*data.robin, *data.barriers], 1):
+        kinds[sides] = kind
+    return Skeleton(data.topology, data.geometry, ids, kinds)
 
 
 class SkeletonSolution(Solution):
@@ -218,10 +229,7 @@ class Refinement:
         """Solve on a finer mesh, with the level of the marked cells' subregions raised by one."""
         problem, ids = self.problem.transferred(step), step.cell_values(self.skeleton.ids)
         levels = step.cell_values(self.levels + (self.skeleton.regions.combine(marked) > 0))
-        skeleton, origin = (
-            Skeleton(problem.topology, problem.data().geometry, ids),
-            step.after(self.origin),
-        )
+        skeleton, origin = _skeleton(problem.data(), ids), step.after(self.origin)
         return Refinement.of(problem, self.method, skeleton, levels, self.options, origin).solve()
 
     def tags(self) -> MeshTags:
@@ -233,6 +241,6 @@ class Refinement:
         known = numbering(
             topology.comm, index_map, np.arange(index_map.size_local + index_map.num_ghosts)
         )
-        values = known.gather(topology.facets.reduce(segments, np.maximum))
+        values = known.gather(topology.entities(topology.dim - 1).reduce(segments, np.maximum))
         facets = np.flatnonzero(values >= 0)
         return meshtags(topology.mesh, topology.dim - 1, facets, values[facets].astype(np.int32))

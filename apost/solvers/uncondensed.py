@@ -14,6 +14,7 @@ from apost.parallel import Array, anywhere, largest
 from apost.problem import Data
 from apost.solvers.options import Options
 from apost.solvers.petsc import Solver
+from apost.solvers.refinement import MAX_PASSES, is_settled
 
 
 class UncondensedSystem:
@@ -30,7 +31,8 @@ class UncondensedSystem:
     """
 
     def __init__(self, data: Data, a: ufl.Form, basis: Basis) -> None:
-        self._data, overlap = data, Overlap(data)
+        self._data, self._a, self._basis = data, a, basis
+        self._overlap = overlap = Overlap(data)
         matrix, owned = overlap.assemble(a), data.num_cells * basis.size
         rows, columns = matrix[:owned], matrix[:, :owned].T
         tolerance = 1e-11 * _row_sums(abs(rows))
@@ -53,6 +55,10 @@ class UncondensedSystem:
         pattern = overlap.numbers[blocks.indices], blocks.indptr
         self._rows = bsr_array((values, *pattern), (owned, self.size), blocksize=blocks.blocksize)
 
+    def load(self, L: ufl.Form) -> Array:
+        """A linear form on the basis of each cell, as DOLFINx assembles it."""
+        return self._overlap.vector(L) @ self._basis.columns
+
     def solve(self, load: Array, options: Options | None) -> Array:
         """The solution for a load of shape (cells, functions), in that shape."""
         comm, rows = self._data.comm, self._rows.tocsr()
@@ -66,7 +72,19 @@ class UncondensedSystem:
         if self.floating:
             _pin(A, load.shape[1])
         with Solver(A, self._data.cell.dim, options, symmetric=self._symmetric) as solver:
-            return solver(load)
+            x = solver(load)
+            for _ in range(MAX_PASSES if solver.refines and self._data.lower_order else 0):
+                change = solver(load - self._action(x))
+                x += change
+                if is_settled(self._data, change, x):
+                    break
+        return x
+
+    def _action(self, x: Array) -> Array:
+        """A x from the form: gradients and jumps come first, so no large entries cancel."""
+        nodal = x @ self._basis.columns.T
+        u = self._data.spaces.write("DG", self._basis.degree("value"), nodal, "u")
+        return self.load(ufl.action(self._a, u))
 
 
 def _row_sums(matrix: csr_array) -> Array:

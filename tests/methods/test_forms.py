@@ -396,6 +396,10 @@ SKEW = ufl.as_matrix([[0, 1], [-1, 0]])
     "method, term, message",
     [
         (METHODS[3], lambda s: ufl.jump(s.u) * ufl.jump(s.v) * ufl.dS, r"\* dS` cannot be treated"),
+        (METHODS[3], lambda s: s.u("+") * s.v("-") * ufl.dS, "assembled cell by cell"),
+        (METHODS[3], lambda s: ufl.avg(s.u) * ufl.avg(s.v) * ufl.dS, "assembled cell by cell"),
+        (METHODS[3], lambda s: ufl.avg(s.u * s.v) * s.n("+")[0] * ufl.dS, "may differ between"),
+        (METHODS[2], lambda s: ufl.jump(s.u) * ufl.jump(s.v) * ufl.dS, "no such jump"),
         (METHODS[3], lambda s: div(grad(s.u)) * s.v * s.dx, "grad.*the only derivatives"),
         (METHODS[3], lambda s: ufl.sin(s.u) * s.v * s.dx, "sin.*applies Sin"),
         (METHODS[3], lambda s: s.u * s.u * s.v * s.dx, "not linear"),
