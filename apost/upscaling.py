@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from dolfinx.mesh import Mesh, create_submesh
+from dolfinx import fem
+from dolfinx.mesh import Mesh, MeshTags, create_submesh
 
 from apost.adaptivity import adapt
 from apost.adaptivity.marking import check_real
@@ -19,7 +20,8 @@ from apost.mesh.transfer import MeshTransfer
 from apost.methods import Mixed, solve
 from apost.methods.method import Method
 from apost.parallel import Array, Numbering, anywhere, components, largest, together
-from apost.problem import Problem
+from apost.problem import Problem, Where
+from apost.problem.boundary import Part
 from apost.problem.problem import check_integer
 from apost.solvers.options import Options
 
@@ -34,6 +36,8 @@ def effective_permeability(
     mesh: Mesh,
     K: Any,
     *,
+    barriers: Mapping[Where, Any] | None = None,
+    facet_tags: MeshTags | None = None,
     box: Any = None,
     axes: Sequence[int] | None = None,
     method: Method | None = None,
@@ -50,6 +54,7 @@ def effective_permeability(
     Args:
         mesh: The mesh.
         K: The permeability, as for `Problem`.
+        barriers, facet_tags: As for `Problem`.
         box: The lowest and the highest corner of a box that cuts no cell; by default the mesh's
             bounding box.
         axes: The axes, counted from 0; by default all.
@@ -62,7 +67,8 @@ def effective_permeability(
     Returns:
         One interval per axis.
     """
-    whole = Problem(mesh, K, dirichlet=0.0)
+    # It is never solved. The reaction lets it have pieces that are sealed all round.
+    whole = Problem(mesh, K, facet_tags=facet_tags, barriers=barriers, reaction=1.0)
     dim, method = mesh.topology.dim, Mixed(1, 1) if method is None else method
     if not isinstance(axes, Sequence | None):
         raise TypeError(f"axes must be a sequence such as (0, 1), not {axes!r}.")
@@ -123,18 +129,29 @@ def _experiment(whole: Problem, inside: Array, ends: Array) -> Problem | None:
     flowing = pieces.combine(ends.any(axis=2).T).all(axis=1)
     if not anywhere(comm, flowing):
         return None
-    mesh, K, tags = whole.mesh, whole.K, np.select(list(ends), [_INLET, _OUTLET], UNTAGGED)
+    walls = topology.uncut.boundary | (topology.uncut.links.combine(~flowing[:, None]) > 0)
+    barriers = [*whole.data().barriers, Part(topology.sealed, fem.Constant(whole.mesh, np.inf))]
+    barriers = [Part(sides & ~walls, R) for sides, R in barriers if anywhere(comm, sides & ~walls)]
+    masks = [*ends, *(part.sides for part in barriers)]
+    mesh, tags = whole.mesh, np.select(masks, range(_INLET, _INLET + len(masks)), UNTAGGED)
+    K, *resistances = whole.K, *(part.value for part in barriers)
     if anywhere(comm, ~flowing):
         chosen = np.flatnonzero(flowing).astype(np.int32)
         mesh, cell_map, *_ = create_submesh(mesh, topology.dim, chosen)
         cells = cell_map.sub_topology_to_topology(np.arange(len(chosen), dtype=np.int32), False)
-        walls = topology.boundary | (topology.links.combine(~flowing[:, None]) > 0)
         declare_boundary(mesh, walls[cells], topology.reasons)
         parents = topology.cell_numbers[cells], topology.side_numbers[cells]
         restrict(whole.mesh, mesh, parents[0])
-        (K,), tags = MeshTransfer(topology, mesh, *parents).expressions([K]), tags[cells]
+        K, *resistances = MeshTransfer(topology, mesh, *parents).expressions([K, *resistances])
+        tags = tags[cells]
     facet_tags = create_tags(mesh, topology.dim - 1, tags)
-    return Problem(mesh, K, dirichlet={_INLET: 1.0, _OUTLET: 0.0}, facet_tags=facet_tags)
+    return Problem(
+        mesh,
+        K,
+        dirichlet={_INLET: 1.0, _OUTLET: 0.0},
+        facet_tags=facet_tags,
+        barriers=dict(enumerate(resistances, start=_OUTLET + 1)),
+    )
 
 
 def _flow(

@@ -5,14 +5,32 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from itertools import combinations
 from typing import NamedTuple
+from weakref import WeakSet
 
 import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
 from apost.mesh.topology import Topology
 from apost.parallel import Array, anywhere
 from apost.problem.boundary import Boundary, Part, Where, describe
+
+_WITH_BARRIERS: WeakSet[Mesh] = WeakSet()
+
+
+def expect_barriers(mesh: Mesh) -> None:
+    """Note that a mesh comes with barriers, which a problem on it must not drop unawares."""
+    _WITH_BARRIERS.add(mesh)
+
+
+def check_barriers_given(mesh: Mesh, barriers: object) -> None:
+    """Refuse None as the barriers of a mesh that comes with some."""
+    if barriers is None and mesh in _WITH_BARRIERS:
+        raise ValueError(
+            "The grid of this mesh has multipliers, which act as barriers. Pass "
+            "barriers=data.barriers and facet_tags=data.facet_tags, or barriers={} to go without."
+        )
 
 
 class RobinPart(NamedTuple):

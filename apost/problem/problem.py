@@ -20,7 +20,7 @@ from apost.mesh.topology import Topology
 from apost.mesh.transfer import MeshTransfer
 from apost.parallel import anywhere, together
 from apost.problem.boundary import Boundary, Part, Where
-from apost.problem.conditions import RobinPart, locate_parts
+from apost.problem.conditions import RobinPart, check_barriers_given, locate_parts
 from apost.problem.conversion import Converter, has_vanished
 from apost.problem.data import Data, Equation
 from apost.problem.derivatives import vanished_derivative
@@ -85,6 +85,7 @@ class Problem:
         wells: Sequence[Well] = (),
     ) -> None:
         _check_mesh(mesh)
+        check_barriers_given(mesh, barriers)
         dim = mesh.topology.dim
         self.mesh = mesh
         self.facet_tags = _check_tags(mesh, facet_tags, dim - 1, "facet_tags")

@@ -159,10 +159,12 @@ def label(count: int, first: Array, second: Array) -> Array:
 
 def corner_mesh(
     comm: MPI.Comm, active: Array, corners: Array, faces: list[Faces]
-) -> tuple[Mesh, Array, Array]:
+) -> tuple[Mesh, Array, Array, Array | None]:
     """As `lattice_mesh`; of tetrahedra if some cells are pinched or too bent to be hexahedra.
 
-    Cells share vertices only through faces that match and are open, so all others are walls.
+    Cells share vertices only through faces that match and are open, so all others are walls,
+    unless open cells surround their corners. The last result tells in which triangular half of its
+    column each tetrahedron lies: 0 for that with corner 1, and 1 for that with corner 2.
     """
     dim, cells = active.ndim, np.flatnonzero(active)
     x = corners.reshape(-1, 2**dim, dim)[cells]
@@ -181,17 +183,6 @@ def corner_mesh(
     points = x.reshape(-1, dim)[np.unique(vertex, return_index=True)[1]]
     vertices = vertex.reshape(len(cells), -1)
     cell_type, parent, local = _pieces(points, vertices, cells, active)
-    for f in faces:
-        sealed = f.matching & (f.multiplier == 0)
-        before, after = vertex[pairs(f, sealed)]
-        facets = [[0, 1, 3], [0, 2, 3]] if cell_type == "tetrahedron" else [range(2 ** (dim - 1))]
-        distinct = (np.diff(np.sort(before[:, facets]), axis=2) > 0).all(axis=2)
-        if (leaks := ((before == after)[:, facets].all(axis=2) & distinct).any(axis=1)).any():
-            raise ValueError(
-                f"{leaks.sum()} sealed faces across {'xyz'[f.axis]} are too narrow to be cut into "
-                f"the mesh, the first after {_name(f.first[sealed][leaks], active)}: open cells "
-                "surround all their corners. Widen the barrier, or go without its multiplier."
-            )
 
     share = np.array_split(np.take_along_axis(vertices[parent], local, 1), comm.size)[comm.rank]
     mine = np.array_split(points, comm.size)[comm.rank]
@@ -212,7 +203,8 @@ def corner_mesh(
             same = vertices[parent[here], :4] == vertices[parent[here], 4:]
             lies |= np.tile(same & (lies[:, :4] | lies[:, 4:]), 2)
         sides[np.take_along_axis(lies, local[here], 1)[:, facets].all(axis=2)] = side + 1
-    return mesh, cells, sides
+    halves = (local[here] % 4 == 2).any(axis=1).astype(int) if cell_type == "tetrahedron" else None
+    return mesh, cells, sides, halves
 
 
 def _pieces(

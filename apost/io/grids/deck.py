@@ -15,6 +15,9 @@ _COMMENT = re.compile(rf"({_QUOTED})|--.*")
 _END = re.compile(rf"{_QUOTED}|/.*")
 _WORD = re.compile(r"(?m)^[ \t]*([A-Za-z][\w+-]*)(?![^\s/])([ \t]*$)?")
 
+#: The items of a short record, with None for defaults.
+Record = list[str | None]
+
 
 class Deck:
     """A position in the text of one file."""
@@ -72,16 +75,16 @@ class Deck:
         text, self._position = self._text[self._position : end.start()], end.end()
         return text
 
-    def items(self) -> list[str | None]:
+    def items(self) -> Record:
         """The items of a short record, with None for defaults."""
-        items: list[str | None] = []
+        items: Record = []
         for word in re.findall(rf"{_QUOTED}|[^\s,]+", self.record()):
             repeat = re.fullmatch(r"(\d{1,2})\*(.*)", word)
             count, value = (int(repeat[1]), repeat[2]) if repeat else (1, word)
             items += [value.strip("'\"").strip() or None] * count
         return items
 
-    def records(self) -> Iterator[list[str | None]]:
+    def records(self) -> Iterator[Record]:
         """The items of each record, up to an empty one."""
         return iter(self.items, [])
 
@@ -113,3 +116,16 @@ class Deck:
             raise ValueError("give one file name in quotes, and then a /.")
         self._position = match.end()
         return match[1].strip("'\"").strip()
+
+
+def item(items: Record, position: int, default: float) -> float:
+    """The number at this position of a record, counted from 1."""
+    word = items[position - 1] if position <= len(items) else None
+    return default if word is None else float(numbers([word])[0])
+
+
+def whole_number(word: str | None) -> int:
+    """An item that must be there, and be a whole number."""
+    if not word or not word.isdecimal():
+        raise ValueError(f"{word or 'a missing item'} is not a whole number.")
+    return int(word)

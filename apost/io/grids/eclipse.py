@@ -9,16 +9,16 @@ from pathlib import Path
 import numpy as np
 
 from apost.io.grids import keywords
-from apost.io.grids.deck import Deck
+from apost.io.grids.deck import Deck, Record, item, whole_number
 from apost.io.grids.eclipse_geometry import cell_geometry
 from apost.io.grids.lattice import Shape, checked_shape
+from apost.io.grids.wells import WellRecords
 from apost.io.reading import decode, note, numbers, read_bytes
 from apost.parallel import Array
 
 MAX_INCLUDES, MAX_DEPTH = 10_000, 50
 _CUBIC_FEET_PER_BARREL = 5.614583333
-
-Record = list[str | None]
+_FOOT = {"METRIC": 0.3048, "FIELD": 1.0, "LAB": 30.48}
 
 
 def is_deck(text: str) -> bool:
@@ -55,6 +55,8 @@ class Model:
         faults: The records of FAULTS.
         fault_factors: The section, the name or pattern, and the factor of each MULTFLT record.
         pinch: The items of PINCH, or None.
+        completions: The records that place wells.
+        foot: The length of a foot in the deck's units.
         refused: For each keyword that cannot be followed, why.
         unknown, ignored: The keywords that were passed over unasked, and as asked.
     """
@@ -65,6 +67,7 @@ class Model:
         self.faults: list[Record] = []
         self.fault_factors: list[tuple[str, str, float]] = []
         self.pinch: Record | None = None
+        self.completions, self.foot = WellRecords(), _FOOT["METRIC"]
         self.refused: dict[str, str] = {}
         self.unknown: dict[str, None] = {}
         self.ignored: set[str] = set()
@@ -131,6 +134,9 @@ class Model:
             self._set_shape(deck.items())
         elif name in ("FIELD", "LAB") and self._section in keywords.EARLY:
             self._volume_unit = _CUBIC_FEET_PER_BARREL if name == "FIELD" else 1.0
+            self.foot = _FOOT[name]
+        elif name in keywords.WELLS and self._section == "SCHEDULE":
+            self.completions.read(name, deck)
         elif self._section not in keywords.ARRAYS_IN:
             return False
         else:
@@ -197,7 +203,7 @@ class Model:
             np.copyto(columns, values[0], where=np.isnan(columns))
 
     def _set_shape(self, items: Record) -> None:
-        shape = checked_shape(tuple(map(_whole, [*items, None, None, None][:3])))
+        shape = checked_shape(tuple(map(whole_number, [*items, None, None, None][:3])))
         if self._shape not in (None, shape):
             raise ValueError(f"the file's shape {shape} differs from the shape {self._shape}.")
         if len(items) > 4 and (items[4] or "F").upper().startswith("T"):
@@ -244,7 +250,7 @@ class Model:
         items = [*items, *[None] * 6][:6]
         if any(not i and p != w for i, p, w in zip(items, previous or whole, whole, strict=True)):
             raise ValueError("simulators differ on this partly defaulted box. Give all six limits.")
-        box = [_whole(item) if item else end for item, end in zip(items, whole, strict=True)]
+        box = [whole_number(word) if word else end for word, end in zip(items, whole, strict=True)]
         if not all(1 <= box[2 * a] <= box[2 * a + 1] <= n for a, n in enumerate(self.shape)):
             raise ValueError(f"the box {box} does not lie in the grid of shape {self.shape}.")
         return box
@@ -296,18 +302,6 @@ def _is_neutral(operation: str, value: str) -> bool:
     return operation in neutral and numbers([value])[0] == neutral[operation]
 
 
-def item(items: Record, position: int, default: float) -> float:
-    """The number at this position of a record, counted from 1."""
-    word = items[position - 1] if position <= len(items) else None
-    return default if word is None else float(numbers([word])[0])
-
-
 def box_cells(box: list[int] | None) -> tuple[slice, ...]:
     """The index of the cells i1 to i2, j1 to j2 and k1 to k2; of all if there is no box."""
     return tuple(slice(box[a] - 1, box[a + 1]) for a in (4, 2, 0)) if box else (slice(None),)
-
-
-def _whole(item: str | None) -> int:
-    if not item or not item.isdecimal():
-        raise ValueError(f"{item or 'a missing item'} is not a whole number.")
-    return int(item)

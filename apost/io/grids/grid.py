@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -14,8 +14,11 @@ from scipy import ndimage
 from apost.io.grids import cornerpoint
 from apost.io.grids.gridmesh import GridMesh, permeability
 from apost.io.grids.lattice import SIDES, first_cell, lattice_mesh, per_axis
+from apost.io.grids.multipliers import NEUTRAL, barriers_of
+from apost.io.grids.wells import Connections
 from apost.io.meshes.tagged import Groups, tag
 from apost.io.reading import note
+from apost.mesh.tags import create_tags
 from apost.parallel import Array, anywhere
 
 _FLAT = "To flatten the grid, read it with ignore=['COORD', 'ZCORN', 'TOPS', 'DEPTHZ', 'DZ']."
@@ -37,7 +40,8 @@ class Grid:
         corners: In place of both, each cell's corners: shape (nz, ny, nx, 8, 3), x running
             fastest. Faces on which two cells do not agree are walls.
         multipliers: For each axis an array like `kx`: the factor on the transmissibility between
-            each cell and the next. 0 is a wall.
+            each cell and the next, from 0 for a wall to 1.
+        wells: The cells of each well, as a deck gives them.
         depth: Whether the last axis points down, as pictures need to know; by default in 3D.
         source: What the grid was read from, in words.
 
@@ -46,7 +50,7 @@ class Grid:
         kx: The permeability along x; likewise `ky`, and `kz`, which is None in two dimensions.
         active: The cells of the domain: switched on, permeable along every axis, and not flat.
         cell_size: For each axis the cells' widths, or None where they are not known.
-        origin, corners, multipliers, depth, source: As given.
+        origin, corners, multipliers, wells, depth, source: As given.
     """
 
     def __init__(
@@ -60,6 +64,7 @@ class Grid:
         origin: ArrayLike | None = None,
         corners: ArrayLike | None = None,
         multipliers: ArrayLike | None = None,
+        wells: Mapping[str, Connections] | None = None,
         depth: bool | None = None,
         source: str = "arrays",
     ) -> None:
@@ -77,6 +82,7 @@ class Grid:
         self.origin = _finite("origin", origin, (dim,))
         self.corners = _finite("corners", corners, (*layout, 8, 3))
         self.multipliers = _finite("multipliers", multipliers, (dim, *layout))
+        self.wells = dict(wells or {})
         self._k = [k for k in (self.kx, self.ky, self.kz) if k is not None]
         self._on = np.ones(layout, bool) if active is None else _field("active", active, layout) > 0
         if self.corners is not None:
@@ -109,7 +115,7 @@ class Grid:
 
     def replace(self, *k: ArrayLike, **changes: Any) -> Grid:
         """A grid that differs from this one in these arguments of the constructor."""
-        names = ("cell_size", "origin", "corners", "multipliers", "depth", "source")
+        names = ("cell_size", "origin", "corners", "multipliers", "wells", "depth", "source")
         kept: dict[str, Any] = {"active": self._on} | {name: getattr(self, name) for name in names}
         return Grid(*(k or self._k), **kept | changes)
 
@@ -137,6 +143,7 @@ class Grid:
             origin=None if self.origin is None else self.origin[kept],
             depth=self.depth and axis != "z",
             multipliers=None if factors is None else factors[kept].take(index, 3 - across),
+            wells={name: well.in_layer(across, index) for name, well in self.wells.items()},
         )
 
     def box(
@@ -161,9 +168,10 @@ class Grid:
             origin=None if self.origin is None else origin,
             corners=None if self.corners is None else self.corners[cells],
             multipliers=None if self.multipliers is None else self.multipliers[:, *cells],
+            wells={name: well.in_box(cuts) for name, well in self.wells.items()},
         )
 
-    def without_islands(self, *sides: str) -> Grid:
+    def without_islands(self, *sides: str, cells: Array | None = None) -> Grid:
         """The connected parts that reach one of the sides, or else the part with most cells.
 
         Cells are connected through open faces, not through corners or edges. A warning says how
@@ -171,18 +179,20 @@ class Grid:
 
         Args:
             sides: Names such as ``"xmin"``: usually the sides where the potential is given.
+            cells: A mask like `kx` of further cells to reach, such as those of wells.
         """
         known = SIDES[: 2 * len(self.shape)]
         if unknown := [side for side in sides if side not in known]:
             raise ValueError(f"{unknown[0]!r} is not a side. The sides are {', '.join(known)}.")
         parts = self._parts()
         reach = [cornerpoint.on_side(self.corners, self.active, SIDES.index(s)) for s in sides]
-        kept = parts[np.any(reach, axis=0)] if sides else _most_frequent(parts[self.active])
         if sides and not np.any(reach) and self.active.any():
             raise ValueError(
                 f"The sides {', '.join(sides)} touch no active cell. Crop the grid to its active "
                 "cells with a box."
             )
+        reach += [] if cells is None else [cells & self.active]
+        kept = parts[np.any(reach, axis=0)] if np.any(reach) else _most_frequent(parts[self.active])
         islands = self.active & ~np.isin(parts, kept)
         if islands.any():
             note(f"Cut-off islands leave the domain: {_describe(islands)}.")
@@ -205,14 +215,14 @@ class Grid:
                 raise ValueError(f"A corner-point grid has its own cell sizes. {_FLAT}")
             return self.replace(cell_size=cell_size).create_mesh(comm)
         self._check_domain()
-        dim, original = len(self.shape), None
+        dim, original, halves = len(self.shape), None, None
         if self._plain:
             mesh, cells, sides = lattice_mesh(comm, self.active, self._lines())
         else:
             faces = cornerpoint.inner_faces(self.active, self.corners, self.multipliers)
-            if partial := sum(np.count_nonzero(~np.isin(f.multiplier, (0, 1))) for f in faces):
-                raise ValueError(f"{partial} faces have a multiplier other than 0 or 1.")
-            mesh, cells, sides = cornerpoint.corner_mesh(comm, self.active, self._corners(), faces)
+            mesh, cells, sides, halves = cornerpoint.corner_mesh(
+                comm, self.active, self._corners(), faces
+            )
         if mesh.topology.cell_name() == "tetrahedron":
             original = tag(mesh, dim, cells)
             note(
@@ -225,11 +235,31 @@ class Grid:
         k = np.stack([k.flat[cells] for k in self._k[: 1 if self._isotropic else None]], axis=1)
         corners = None if self.corners is None else self.corners.reshape(-1, 8, 3)[cells]
         tags, K = tag(mesh, dim - 1, sides), permeability(mesh, k, corners)
-        return GridMesh(mesh, None, tags, {}, groups, K, original_cells=original, summary=str(self))
+        barriers: dict[int, Any] = {}
+        if self.multipliers is not None:
+            inner, barriers = barriers_of(
+                mesh, cells, halves, self._corners(), self.active, self._k, self.multipliers
+            )
+            outer = sides[: len(inner)]
+            tags = create_tags(mesh, dim - 1, np.where(outer > 0, outer, inner))
+        wells = {
+            name: well.bore(self._corners(well.cells), split=halves is not None)
+            for name, given in self.wells.items()
+            if len((well := given.among(self.active)).cells)
+        }
+        return GridMesh(
+            mesh, None, tags, {}, groups, K, barriers, wells,
+            original_cells=original, summary=str(self),
+        )  # fmt: skip
+
+    def near(self, low: ArrayLike, high: ArrayLike) -> Array:
+        """The mask of the cells whose bounding boxes meet the box with these two corners."""
+        corners = self._corners()
+        return ((corners.min(axis=-2) <= high) & (corners.max(axis=-2) >= low)).all(axis=-1)
 
     @property
     def _plain(self) -> bool:
-        return self.corners is None and self.multipliers is None
+        return self.corners is None and (self.multipliers is None or bool(self.multipliers.all()))
 
     @property
     def _isotropic(self) -> bool:
@@ -243,9 +273,14 @@ class Grid:
             for start, h, n in zip(origin, self.cell_size, self.shape, strict=True)
         ]
 
-    def _corners(self) -> Array:
+    def _corners(self, cells: Array | None = None) -> Array:
+        """Those of all cells, or of the cells with these rows (i, j, k)."""
         if self.corners is not None:
-            return self.corners
+            return self.corners if cells is None else self.corners[*cells.T[::-1]]
+        if cells is not None:
+            upper = np.arange(2 ** len(self.shape))
+            x = [line[cells[:, [a]] + (upper >> a & 1)] for a, line in enumerate(self._lines())]
+            return np.stack(x, axis=-1)
         nodes = np.stack(np.meshgrid(*self._lines()[::-1], indexing="ij")[::-1], axis=-1)
         return cornerpoint.around_cells(nodes)
 
@@ -263,6 +298,14 @@ class Grid:
             raise ValueError(f"The cell size along {unknown[0]} is not known. Give cell_size.")
         if not self.active.any():
             raise ValueError("The grid has no cell that is active and permeable along every axis.")
+        if self.multipliers is not None:
+            faces = cornerpoint.inner_faces(self.active, self.corners, self.multipliers)
+            m = np.concatenate([f.multiplier[f.matching] for f in faces])
+            if bad := np.count_nonzero((m < 0) | (m > 1 + NEUTRAL)):
+                raise ValueError(
+                    f"{bad} faces have a multiplier below 0 or above 1, and a barrier can only "
+                    "hinder the flow. Raise the permeability instead."
+                )
         if (partly := self._on & ~self.active & np.any(self._k, axis=0)).any():
             note(
                 f"Cells whose permeability is zero along some axes only leave the domain: "

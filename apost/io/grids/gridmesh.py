@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import ufl
 from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
 from apost.io.grids.cornerpoint import bedding
+from apost.io.grids.wells import Bore
 from apost.io.meshes.tagged import TaggedMesh, cellwise
+from apost.io.reading import listing, note
 from apost.parallel import Array
+from apost.problem import Well
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,9 +27,26 @@ class GridMesh(TaggedMesh):
     Attributes:
         K: A DG0 Function if the grid is isotropic. Otherwise the diagonal UFL matrix of a DG0
             vector, or on a corner-point grid a DG0 matrix whose axes follow the layers.
+        barriers: What the grid's multipliers ask for, as `Problem` takes it with `facet_tags`.
+        wells: The place and the radius of each well of the deck, by name. See `well`.
     """
 
     K: Expr
+    barriers: dict[Any, Any] = field(default_factory=dict)
+    wells: dict[str, Bore] = field(default_factory=dict)
+
+    def well(self, name: str, *, rate: float | None = None, potential: float | None = None) -> Well:
+        """The deck's well of this name, with one of the two controls of a `Well`."""
+        if name not in self.wells:
+            others = f"There are {listing(list(self.wells))}." if self.wells else "There is none."
+            raise ValueError(f"No well {name!r} is open in an active cell of the grid. {others}")
+        where, radius, has_factors = self.wells[name]
+        if has_factors:
+            note(
+                "The connection factors and Kh of COMPDAT are not used: they belong to two-point "
+                "fluxes. Well indices follow from K, the diameter and the skin."
+            )
+        return Well(where, radius, rate, potential, name=name)
 
     def without(self, cells: Array) -> TaggedMesh:
         """Refused, since the result would lose K and the grid's walls."""

@@ -8,10 +8,12 @@ from fnmatch import fnmatchcase
 import numpy as np
 
 from apost.io.grids import cornerpoint, keywords
-from apost.io.grids.eclipse import Model, box_cells, item
+from apost.io.grids.deck import item
+from apost.io.grids.eclipse import Model, box_cells
 from apost.io.grids.eclipse_geometry import cell_geometry
 from apost.io.grids.grid import Grid
 from apost.io.grids.lattice import first_cell
+from apost.io.grids.multipliers import NEUTRAL
 from apost.io.reading import note
 from apost.parallel import Array
 
@@ -41,6 +43,7 @@ def reservoir_grid(model: Model, seal: bool) -> Grid:
         active=active,
         cell_size=geometry.sizes,
         corners=geometry.corners,
+        wells=model.completions.connections(model.shape, model.foot),
         source="an Eclipse deck",
     )
     for name in sorted(keywords.OFF_DIAGONAL & set(arrays)):
@@ -125,15 +128,21 @@ def _multipliers(
         bad = np.zeros_like(factors, bool)
         own = cornerpoint.inner_faces(grid.active, grid.corners, factors)
         for f, whole in zip(own, product, strict=True):
-            treated = np.isin(whole.multiplier, () if later else (0, 1))
-            bad[f.axis].flat[f.first[f.matching & (f.multiplier != 1) & ~treated]] = True
-        if bad.any():
-            fault = (
-                "changes in SCHEDULE" if later else "is neither 0 nor 1, which is not supported,"
+            refused = (
+                (f.multiplier != 1)
+                if later
+                else _is_no_barrier(f.multiplier) & _is_no_barrier(whole.multiplier)
             )
+            bad[f.axis].flat[f.first[f.matching & refused]] = True
+        if bad.any():
+            fault = "changes in SCHEDULE" if later else "is above 1 or negative, as no barrier is,"
             place = first_cell(bad.any(axis=0))
             obstacles[name] = f"{name} {fault} on {bad.sum()} faces, the first after {place}"
     return total if any((f.multiplier[f.matching] != 1).any() for f in product) else None
+
+
+def _is_no_barrier(multiplier: Array) -> Array:
+    return (multiplier < 0) | (multiplier > 1 + NEUTRAL)
 
 
 def _face_factors(model: Model, obstacles: dict[str, str]) -> Iterator[tuple[str, str, int, Array]]:
