@@ -44,7 +44,11 @@ def _parser() -> argparse.ArgumentParser:
     about = "write an example case with its data into a folder, and run it"
     example = commands.add_parser("example", help=about, description=about)
     example.add_argument(
-        "folder", type=Path, nargs="?", default=Path("apost-example"), help="default: %(default)s"
+        "folder",
+        type=Path,
+        nargs="?",
+        default=Path("apost-example"),
+        help="default: %(default)s. A folder named five-spot gets the example with wells",
     )
     for command in (run, example):
         add = command.add_argument

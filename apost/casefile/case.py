@@ -16,7 +16,9 @@ from ufl.core.expr import Expr
 from apost.casefile.checks import at
 from apost.casefile.domain import Domain
 from apost.casefile.formula import formula
+from apost.casefile.grid import outlets
 from apost.casefile.keys import METHODS, Settings
+from apost.casefile.wells import wells_of
 from apost.estimators import FlowRate, MeanPotential
 from apost.io.meshes.tagged import cellwise
 from apost.io.reading import listing, note
@@ -37,7 +39,7 @@ class Case:
     Attributes:
         domain, problem, method: As their names say.
         exact: The exact potential, or None.
-        outlets: The named parts of the Dirichlet boundary.
+        outlets: The named Dirichlet and Robin parts.
         quantities: The quantities to enclose, by name.
         axes: The axes along which to enclose the effective permeability, by name.
     """
@@ -53,6 +55,12 @@ class Case:
         f = self._coefficient(keys.get("f", 0.0), "problem.f", everywhere=False)
         dirichlet, self.outlets = self._conditions(keys.get("dirichlet"), "problem.dirichlet")
         neumann, _ = self._conditions(keys.get("neumann"), "problem.neumann")
+        robin, leaking = self._conditions(keys.get("robin"), "problem.robin")
+        barriers, _ = self._conditions(keys.get("barriers", {}), "problem.barriers")
+        self.outlets |= leaking
+        c = self._coefficient(keys.get("reaction", 0.0), "problem.reaction", everywhere=False)
+        gravity = self._gravity(keys["gravity"]) if "gravity" in keys else None
+        wells = wells_of(settings.get("wells", {}), domain.data)
         with domain.naming("problem"):
             self.problem = Problem(
                 domain.mesh,
@@ -63,6 +71,11 @@ class Case:
                 domain.data.facet_tags,
                 keys.get("quadrature_degree"),
                 cell_tags=domain.data.cell_tags,
+                reaction=c,
+                gravity=gravity,
+                robin=robin,
+                barriers=domain.barriers | barriers,
+                wells=wells,
             )
         self.quantities: dict[str, FlowRate | MeanPotential] = {}
         self.axes: dict[str, int] = {}
@@ -99,9 +112,8 @@ class Case:
         for i, value in enumerate(values):
             closed[group == i] = _vanishes(mesh, value, cells[group == i])
         if anywhere(mesh.comm, closed):
-            fixed = keys.get("dirichlet", {})
             with self.domain.naming("problem"):
-                self.domain.leave_out(closed, fixed if isinstance(fixed, dict) else None)
+                self.domain.leave_out(closed, outlets(keys))
 
     def _method(self, keys: Settings) -> Method:
         options = {key: value for key, value in keys.items() if key != "name"}
@@ -128,17 +140,27 @@ class Case:
             quantity.adjoint(self.problem)  # what it refuses is better refused before the solve
         return quantity
 
-    def _conditions(
-        self, given: Any, key: str
-    ) -> tuple[Value | dict[Where, Value] | None, dict[str, Where]]:
-        """The boundary values for `Problem`, and the parts that they name."""
+    def _conditions(self, given: Any, key: str) -> tuple[Any, dict[str, Where]]:
+        """The values on facets for `Problem`, or pairs of values; and the parts that they name."""
+
+        def datum(own: Any, key: str) -> Value | tuple[Value, ...]:
+            is_pair = isinstance(own, list)
+            return tuple(self._value(v, key) for v in own) if is_pair else self._value(own, key)
+
         if not isinstance(given, dict):
-            return None if given is None else self._value(given, key), {}
+            return None if given is None else datum(given, key), {}
         with at(key):
             parts = {name: self.domain.facets(name) for name in given}
             if same := [n for n in parts if list(parts.values()).count(parts[n]) > 1]:
                 raise ValueError(f"{listing(same)} are the same facets. Give them one value.")
-        return {parts[n]: self._value(v, f"{key}.{n}") for n, v in given.items()}, parts
+        return {parts[n]: datum(v, f"{key}.{n}") for n, v in given.items()}, parts
+
+    def _gravity(self, given: list[Any]) -> Value:
+        if len(given) != (dim := self.domain.dim):
+            raise ValueError(f"problem.gravity needs {dim} values, one for each axis of the mesh.")
+        entries = [self._value(entry, "problem.gravity") for entry in given]
+        plain = all(isinstance(entry, float) for entry in entries)
+        return np.array(entries) if plain else ufl.as_vector(entries)
 
     def _value(self, given: float | str | list[Any], key: str) -> Value:
         """A float or an array if there is no coordinate in it, and otherwise UFL."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from sys import float_info
 from typing import Any
 
@@ -21,6 +22,11 @@ def at(key: str) -> Iterator[None]:
         yield
     except (TypeError, ValueError) as error:
         raise ValueError(f"{key}: {error}") from None
+
+
+def locate(folder: Path, name: str) -> Path:
+    """A path of the case file, which starts at that file's folder and may be in Windows' style."""
+    return folder / Path(name.replace("\\", "/")).expanduser()
 
 
 def such(what: str, test: Callable[[Any], Any]) -> Check:
@@ -81,6 +87,17 @@ def scalar(value: Any, key: str) -> None:
             check_formula(value, any_field=True)  # the mesh is not yet read
 
 
+def scalars(what: str, *lengths: int) -> Check:
+    """A list of scalars, of one of these lengths; `what` says that in words."""
+
+    def check(value: Any, key: str) -> None:
+        such(what, lambda v: is_list(v, lambda _: True, *lengths))(value, key)
+        for entry in value:
+            scalar(entry, key)
+
+    return check
+
+
 def tensor(value: Any, key: str) -> None:
     """A scalar, or a diagonal or a matrix of them."""
     rows = value if isinstance(value, list) else [value]
@@ -107,6 +124,8 @@ def by_name(each: Check, otherwise: Check | None = None) -> Check:
 
 TABLE = such("a table of keys", lambda v: isinstance(v, dict))
 SWITCH = such("true or false", lambda v: isinstance(v, bool))
+NUMBER = such("a number", is_real)
+ENDS = such("two ascending coordinates", lambda v: is_list(v, is_real, 2) and v[0] < v[1])
 POSITIVE = such("a positive number", is_positive)
 PATH = such(
     "a path in quotes (use / or 'single quotes', since \\ starts an escape)",

@@ -6,36 +6,34 @@ import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh, locate_entities_boundary
+from dolfinx.mesh import Mesh, entities_to_geometry, locate_entities, locate_entities_boundary
 from ufl.core.expr import Expr
 
-from apost.casefile.checks import at
+from apost.casefile.checks import at, locate
 from apost.casefile.formula import identifier, nearest
+from apost.casefile.grid import part_box, read_grid
 from apost.casefile.keys import Settings
-from apost.io.grids.grid import Grid
 from apost.io.grids.gridmesh import GridMesh
-from apost.io.grids.lattice import SIDES, checked_shape
-from apost.io.grids.read import read_permeability
+from apost.io.grids.lattice import SIDES
 from apost.io.meshes.read import read_mesh
 from apost.io.meshes.tagged import Groups, TaggedMesh
 from apost.io.reading import listing, note
 from apost.mesh.topology import Topology
 from apost.parallel import Array, Numbering, anywhere, components, largest, total
-from apost.problem import Where
+from apost.problem import Interior, Where
 from apost.problem.boundary import Boundary, describe
 
 #: One or several groups, by name or by number.
 Names = str | int | list[str | int]
 #: The two ends of a box along some of the axes.
 Box = dict[str, list[float]]
-#: The keys of ``[grid]`` that are arguments of `read_permeability`.
-_READING = ("shape", "decimal", "column", "ignore", "throws")
 
 
 class Domain:
@@ -44,6 +42,7 @@ class Domain:
     Attributes:
         data: The mesh and its groups.
         K: The permeability of a grid's file, or None.
+        barriers: Those of that file's multipliers.
         depth: Whether the last axis points down.
         fields: The mesh file's fields, as formulas name them. A vector is a diagonal matrix.
     """
@@ -52,22 +51,32 @@ class Domain:
         if ("mesh" in settings) == ("grid" in settings):
             raise ValueError("give the domain as either [mesh] or [grid].")
         self.data: TaggedMesh
-        self.K, self.depth = None, False
+        self.K, self.depth, self.barriers = None, False, dict[Where, Any]()
         if "mesh" in settings:
             self.data = read_mesh(locate(folder, settings["mesh"]["file"]), comm)
         else:
-            grid = _grid(settings["grid"], settings["problem"], folder, comm)
+            grid = read_grid(settings, folder, comm)
             with at("grid"):
-                self.data = data = grid.create_mesh(comm, cell_size=_widths(settings["grid"], grid))
+                self.data = data = grid.create_mesh(comm)
             if "file" in settings["grid"]:
                 scale, self.depth = settings["grid"].get("scale", 1), grid.depth
-                self.K = data.K if scale == 1 else fem.Constant(data.mesh, float(scale)) * data.K
+                self.K, self.barriers = data.K, data.barriers
+                if scale != 1:
+                    factor = fem.Constant(data.mesh, float(scale))
+                    self.K = factor * data.K
+                    self.barriers = {
+                        tag: R / factor if isinstance(R, Expr) else R
+                        for tag, R in data.barriers.items()
+                    }
         self._keys = settings.get("mesh") or settings["grid"]
         self.dim, self._left_out = self.mesh.topology.dim, 0
         self.low = np.array([-largest(comm, -x) for x in self.mesh.geometry.x.T])
         self.high = np.array([largest(comm, x) for x in self.mesh.geometry.x.T])
         self._slack = 1e-9 * (self.high - self.low) + 1e-14 * np.maximum(-self.low, self.high)
         self._names: dict[str, str] = {}
+        self._parts: dict[str, Settings] = settings.get("parts", {})
+        for name in self._parts.keys() & {*SIDES, *self.data.facet_groups}:
+            raise ValueError(f"parts.{name}: a side or a group has this name. Choose another.")
 
     @property
     def mesh(self) -> Mesh:
@@ -115,7 +124,11 @@ class Domain:
             self.data = self.data.without(np.flatnonzero(~kept))
 
     def facets(self, names: Names) -> Where:
-        """One or several groups of facets, or a side of the bounding box."""
+        """One or several groups of facets, a side of the bounding box, or one of ``[parts]``."""
+        if isinstance(names, str) and names in self._parts:
+            return self._named(self._part(names), names)
+        if isinstance(names, list) and self._parts.keys() & names:
+            raise ValueError("a list cannot hold one of [parts]. Take them one at a time.")
         groups = self.data.facet_groups
         sides = () if isinstance(self.data, GridMesh) else SIDES[: 2 * self.dim]
         if names in sides and names not in groups:
@@ -124,7 +137,9 @@ class Domain:
             raise ValueError(f"the side {names} touches no active cell. Crop the grid with a box.")
         if isinstance(names, list) and any(n in sides and n not in groups for n in names):
             raise ValueError("a list cannot hold sides of a mesh file. Give them a physical group.")
-        return self._named(self._tags(names, groups, "boundary group", sides), names)
+        return self._named(
+            self._tags(names, groups, "boundary group", (*sides, *self._parts)), names
+        )
 
     def cells(self, names: Names | Box) -> Where:
         """One or several groups of cells, "all", or a box of a grid."""
@@ -145,7 +160,7 @@ class Domain:
             try:
                 yield
             except ValueError as error:
-                pattern = r"tag \([-\d, ]+\)|marker \w+"
+                pattern = r"tag \([-\d, ]+\)|(interior )?marker \w+"
                 message = re.sub(pattern, lambda m: self._names.get(m[0], m[0]), str(error))
                 raise ValueError(message) from None
 
@@ -186,6 +201,36 @@ class Domain:
         side.__name__ = name
         return side
 
+    def _part(self, name: str) -> Where:
+        """The facets in a flat box. Its rim must follow them, lest it select less than it says."""
+        ranges, mesh, slack = self._parts[name], self.mesh, self._slack[:, None]
+        if "z" in ranges and self.dim == 2:
+            raise ValueError(f"parts.{name} has a z, and the mesh has two dimensions.")
+        low, high = part_box(ranges)[..., None]
+
+        def part(x: Array) -> Array:
+            return ((low - slack <= x) & (x <= high + slack)).all(axis=0)
+
+        flat = (low == high)[:, 0]
+        facets = locate_entities(mesh, self.dim - 1, lambda x: (abs(x - low) <= slack)[flat][0])
+        mesh.topology.create_connectivity(self.dim - 1, self.dim)
+        x = mesh.geometry.x[
+            entities_to_geometry(mesh, self.dim - 1, facets)
+        ].T  # (3, nodes, facets)
+        inside = part(x.reshape(3, -1)).reshape(x.shape[1:]).all(axis=0)
+        meets = ((x.max(axis=1) > low + slack) & (x.min(axis=1) < high - slack))[~flat]
+        if anywhere(mesh.comm, meets[: self.dim - 1].all(axis=0) & ~inside):
+            raise ValueError(f"parts.{name} ends inside a facet. Let it end on lines of the mesh.")
+        count = mesh.topology.index_map(self.dim - 1).size_local
+        found = total(mesh.comm, facets[inside] < count)
+        outer = total(mesh.comm, locate_entities_boundary(mesh, self.dim - 1, part) < count)
+        if not found:
+            raise ValueError(f"no facet lies in parts.{name}. Put it on lines of the mesh.")
+        if 0 < outer < found:
+            raise ValueError(f"parts.{name} lies both inside and on the boundary. Make it two.")
+        part.__name__ = f"part_{list(self._parts).index(name)}"
+        return part if outer else Interior(part)
+
     def _box(self, ranges: Box) -> Where:
         """A box must follow the cells: else refining them would change what it selects."""
         if ranges and not isinstance(self.data, GridMesh):
@@ -209,49 +254,3 @@ class Domain:
             return ((low <= x) & (x <= high)).all(axis=0)
 
         return self._named(box, ranges)
-
-
-def locate(folder: Path, name: str) -> Path:
-    """A path of the case file, which starts at that file's folder and may be in Windows' style."""
-    return folder / Path(name.replace("\\", "/")).expanduser()
-
-
-def _grid(keys: Settings, problem: Settings, folder: Path, comm: MPI.Comm) -> Grid:
-    if "size" in keys and "cell_size" in keys:
-        raise ValueError("give grid.size or grid.cell_size, not both.")
-    if "axis" in keys and "layer" not in keys:
-        raise ValueError("grid.axis needs grid.layer.")
-    if "file" in keys:
-        if "K" in problem:
-            raise ValueError("both grid.file and problem.K give the permeability. Leave one out.")
-        options = {key: keys[key] for key in _READING if key in keys}
-        grid = read_permeability(locate(folder, keys["file"]), comm=comm, **options)
-    elif extra := [key for key in keys if key not in ("shape", "size", "cell_size")]:
-        raise ValueError(f"grid.{extra[0]} needs grid.file.")
-    elif "shape" not in keys:
-        raise ValueError("[grid] needs a shape, such as [64, 32], or a file.")
-    else:
-        with at("grid.shape"):
-            grid = Grid(np.ones(checked_shape(keys["shape"])[::-1]))
-    with at("grid"):
-        if "box" in keys:
-            grid = grid.box(**keys["box"])
-        if "layer" in keys:
-            axis = keys.get("axis", "z")
-            first, last = keys.get("box", {}).get(axis, (1, np.inf))
-            if not first <= keys["layer"] <= last:
-                raise ValueError(f"layer {keys['layer']} lies outside the box.")
-            grid = grid.layer(keys["layer"] - first + 1, axis=axis)
-        # A part that reaches no Dirichlet side has no potential of its own.
-        fixed = problem.get("dirichlet", {})
-        if isinstance(fixed, dict) and set(fixed) <= set(SIDES[: 2 * len(grid.shape)]):
-            grid = grid.without_islands(*fixed)
-        return grid
-
-
-def _widths(keys: Settings, grid: Grid) -> list[float] | None:
-    if "size" not in keys:
-        return keys.get("cell_size")
-    if len(keys["size"]) != len(grid.shape):
-        raise ValueError(f"size needs {len(grid.shape)} lengths, one for each axis.")
-    return np.divide(keys["size"], grid.shape).tolist()

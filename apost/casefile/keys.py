@@ -5,11 +5,14 @@ from __future__ import annotations
 import re
 import tomllib
 from dataclasses import fields
+from math import inf
 from pathlib import Path
 from typing import Any
 
 from apost.casefile.checks import (
+    ENDS,
     GROUPS,
+    NUMBER,
     PATH,
     POSITIVE,
     RANGE,
@@ -23,6 +26,7 @@ from apost.casefile.checks import (
     is_positive,
     is_real,
     scalar,
+    scalars,
     such,
     tensor,
     whole,
@@ -89,20 +93,55 @@ def _quantity(value: Any, key: str) -> None:
         "flow_rate": GROUPS,
         "mean_potential": _region,
         "effective_permeability": choice(*"xyz"),
+        **dict.fromkeys(("well_rate", "well_potential"), _WELL_NAME),
     }
-    _table(kinds)(value, key)
-    such(f"one of {', '.join(kinds)}", lambda v: len(v) == 1)(value, key)
+    _table(kinds | {"weight": scalar})(value, key)
+    such(f"one of {', '.join(kinds)}", lambda v: len(v.keys() & kinds) == 1)(value, key)
+    if "weight" in value and "flow_rate" not in value:
+        raise ValueError(f"{key}: only a flow_rate has a weight.")
 
 
 def _region(value: Any, key: str) -> None:
-    ends = such("two ascending coordinates", lambda v: is_list(v, is_real, 2) and v[0] < v[1])
-    (_table(dict.fromkeys("xyz", ends)) if isinstance(value, dict) else GROUPS)(value, key)
+    (_table(dict.fromkeys("xyz", ENDS)) if isinstance(value, dict) else GROUPS)(value, key)
+
+
+def _part(value: Any, key: str) -> None:
+    _table(dict.fromkeys("xyz", lambda v, k: is_real(v) or ENDS(v, k)))(value, key)
+    flat = "one coordinate, and ranges of any others, as { x = 5, y = [0, 2] }"
+    such(flat, lambda v: sum(map(is_real, v.values())) == 1)(value, key)
+
+
+def _well(value: Any, key: str) -> None:
+    _table(_TABLES["wells"], *(("at", "radius") if _is_placed(value) else ()))(value, key)
+    if ("rate" in value) == ("potential" in value):
+        raise ValueError(f"{key} needs a rate or a potential, and not both.")
+    if "z" in value and isinstance(value["at"][0], list):
+        raise ValueError(f"{key}: a path has its own depths. Leave out z.")
+
+
+def _is_placed(well: Any) -> bool:
+    return isinstance(well, dict) and bool(well.keys() & {"at", "radius", "z"})
+
+
+def _is_place(value: Any) -> bool:
+    is_path = is_list(value, lambda point: is_list(point, is_real, 3)) and len(value) > 1
+    return is_path or is_list(value, is_real, 2)
+
+
+def _resistance(value: Any, key: str) -> None:
+    if value != inf:
+        scalar(value, key)
+
+
+_WELL_NAME = such("a well's name in quotes", lambda v: isinstance(v, str))
+_ROBIN = scalars("[alpha, u_R]", 2)
 
 
 _SYNONYMS = {
     "permeability": "K", "conductivity": "K", "source": "f", "tolerance": "tol", "type": "name",
     "order": "degree", "path": "file", "directory": "folder", "boundary": "dirichlet",
-    "quantity": "quantities",
+    "quantity": "quantities", "well": "wells", "barrier": "barriers", "bhp": "potential",
+    "pressure": "potential", "head": "potential",
 }  # fmt: skip
 
 _TABLES: dict[str, dict[str, Check]] = {
@@ -128,9 +167,18 @@ _TABLES: dict[str, dict[str, Check]] = {
     },
     "problem": {
         "K": by_name(tensor, tensor),
-        **dict.fromkeys(("f", "dirichlet", "neumann"), by_name(scalar, scalar)),
+        **dict.fromkeys(("f", "reaction", "dirichlet", "neumann"), by_name(scalar, scalar)),
+        "gravity": scalars("one value for each axis, as [0, -1]", 2, 3),
+        "robin": by_name(_ROBIN, _ROBIN),
+        "barriers": by_name(_resistance),
         "exact": scalar,
         "quadrature_degree": whole(0, 128),
+    },
+    "wells": {
+        **dict.fromkeys(("rate", "potential"), NUMBER),
+        "at": such("a point [x, y], or a path [[x, y, z], [x, y, z], ...]", _is_place),
+        "z": ENDS,
+        "radius": POSITIVE,
     },
     "method": {
         "name": choice(*METHODS),
@@ -190,6 +238,8 @@ _CASE = _table(
         "method": _method,
         "adapt": _adapt,
         "quantities": by_name(_quantity),
+        "parts": by_name(_part),
+        "wells": by_name(_well),
     },
     "problem",
 )
@@ -219,7 +269,9 @@ def read_settings(path: Path) -> Settings:
             f"adapt.quantity: [quantities] has no {wanted!r}. {nearest(wanted, known)}"
         )
     if "effective_permeability" in known.get(wanted, {}):
-        raise ValueError("adapt.quantity must be a flow rate or a mean potential of the problem.")
+        raise ValueError(
+            "adapt.quantity must be a flow rate or a mean potential of the problem, or that of a well."
+        )
     if version is None:
         raise ValueError(f"the format's version is missing. Begin with `version = {VERSION}`.")
     return settings

@@ -18,8 +18,7 @@ from mpi4py import MPI
 from apost import plot
 from apost.adaptivity import Doerfler, Maximum, Run, Step, adapt
 from apost.casefile.case import Case
-from apost.casefile.checks import at
-from apost.casefile.domain import locate
+from apost.casefile.checks import at, locate
 from apost.casefile.keys import Settings, read_settings
 from apost.estimators import enclose, estimate
 from apost.io.results.atomic import write_text
@@ -73,6 +72,14 @@ def run_case(
     for step in run or _single_step(case, settings):
         solution = step.solution
         record["flow_rates"] = {n: solution.flow_rate(where) for n, where in case.outlets.items()}
+        if wells := solution.problem.wells:
+            record["wells"] = {
+                well.name: {
+                    "rate": solution.well_rate(well),
+                    "potential": solution.well_potential(well),
+                }
+                for well in wells
+            }
         if case.exact is not None:
             record["error"] = solution.error(step.transfer(case.exact))
         if options.get("fields", True):
@@ -95,6 +102,8 @@ def run_case(
                 (found,) = effective_permeability(
                     case.problem.mesh,
                     case.problem.K,
+                    barriers=case.problem.barriers,
+                    facet_tags=case.problem.facet_tags,
                     axes=[case.axes[name]],
                     method=case.method,
                     petsc_options=settings.get("solver"),
@@ -201,6 +210,10 @@ def _report(step: Step, summary: dict[str, Any]) -> str:
         ratio = f" (effectivity {step.estimate.bound / error:.3f})" if error else ""
         lines.append(f"true error   {error:.6e}{ratio}")
     lines += [f"computed outflow through {n}: {q:.9g}" for n, q in summary["flow_rates"].items()]
+    lines += [
+        f"computed well {name}: rate {well['rate']:.9g}, potential {well['potential']:.9g}"
+        for name, well in summary.get("wells", {}).items()
+    ]
     for name, found in summary["quantities"].items():
         low, high = _outward(found["lower"], ROUND_FLOOR), _outward(found["upper"], ROUND_CEILING)
         doubt = "" if found["guaranteed"] else " (not guaranteed)"

@@ -1,4 +1,4 @@
-"""The case that ``apost example`` runs."""
+"""The cases that ``apost example`` runs."""
 
 from __future__ import annotations
 
@@ -13,11 +13,16 @@ from apost.parallel import together
 
 
 def write_example(folder: Path, comm: MPI.Comm) -> Path:
-    """Write the case and its data, but never over other contents; return its path. Collective."""
-    rows = (" ".join(f"{k:.4g}" for k in row) for row in channels().T)
+    """Write a case and its data, but never over other contents; return its path. Collective.
+
+    A folder named ``five-spot`` gets that example, and any other the channelled reservoir.
+    """
+    is_five_spot = folder.name == "five-spot"
+    name, K = ("five_spot", channels((63, 63))) if is_five_spot else ("case", channels())
+    rows = (" ".join(f"{k:.4g}" for k in row) for row in K.T)
     title = "# A synthetic permeability: one row for each y, one column for each x."
     contents = {
-        folder / "case.toml": files("apost.examples").joinpath("case.toml").read_text("utf-8"),
+        folder / "case.toml": files("apost.examples").joinpath(f"{name}.toml").read_text("utf-8"),
         folder / "permeability.txt": "\n".join([title, *rows, ""]),
     }
     with together(comm):

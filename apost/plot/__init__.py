@@ -11,11 +11,11 @@ mesh data are collective and draw on the first rank, whose figure `save` writes:
 
 from apost.plot.fields import common_limits, field, indicators
 from apost.plot.figures import save, subplots
-from apost.plot.lines import mesh, skeleton
+from apost.plot.lines import mesh, skeleton, wells
 from apost.plot.summaries import convergence, overview
 from apost.plot.surfaces import surface
 
 __all__ = [
     "common_limits", "convergence", "field", "indicators", "mesh", "overview", "save", "skeleton",
-    "subplots", "surface",
+    "subplots", "surface", "wells",
 ]  # fmt: skip

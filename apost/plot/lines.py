@@ -1,4 +1,4 @@
-"""Meshes and skeletons as lines."""
+"""Meshes, skeletons and wells as lines."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ from apost.methods import Solution
 from apost.parallel import Array, together
 from apost.plot.figures import axes_or_new
 from apost.plot.view import Plane, View, subdivide
+from apost.problem import Problem
 
 
 def mesh(
@@ -95,6 +96,46 @@ def skeleton(
         if len(lines) and not view.solid:
             x, y = _ends(lines).T
             ax.plot(x, y, "o", ms=4.5 * linewidth, mfc=color, mec=rim, mew=0.4, clip_on=False)
+    return ax
+
+
+def wells(
+    problem: Problem,
+    *,
+    ax: Axes | None = None,
+    names: bool = True,
+    plane: Plane | None = None,
+    exaggeration: float | None = None,
+    depth: bool = False,
+) -> Axes:
+    """Draw a problem's wells over a picture, as if the body were clear. Collective.
+
+    A triangle marks a well of given rate, and a circle one of given potential.
+
+    Args:
+        problem: The problem.
+        ax: As for `mesh`.
+        names: Whether to write their names.
+        plane, exaggeration, depth: As for `field`. A slice shows all wells, projected onto it.
+    """
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be an apost.Problem, not {type(problem).__name__}.")
+    view = View(problem.mesh, plane, exaggeration, depth)
+    ax = axes_or_new(ax, view.comm)
+    halo = [Stroke(linewidth=1.8, foreground="white", alpha=0.8), Normal()]
+    with together(view.comm):
+        view.dress(ax)
+        for well, path in zip(problem.wells, problem.completions.paths, strict=True):
+            shown = path @ view.frame[:, : path.shape[2]].T
+            _draw(ax, shown, "black", 1.0).set_path_effects(halo)
+            head = max(shown.reshape(-1, 3)[:, :2].tolist(), key=lambda x: x[1] * view.upwards)
+            marker = "o" if well.rate is None else "v"
+            ax.plot(*head, marker, ms=4.5, mfc="white", mec="black", mew=0.8, clip_on=False)
+            if names and well.name:
+                ax.annotate(
+                    well.name, head, (3, 3), textcoords="offset points", parse_math=False,
+                    fontsize=8 if len(problem.wells) <= 10 else 5, path_effects=halo,
+                )  # fmt: skip
     return ax
 
 

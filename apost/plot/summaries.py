@@ -106,6 +106,8 @@ def overview(
 ) -> Figure:
     """A figure of permeability, potential, flux, indicators, and skeleton or mesh. Collective.
 
+    Wells are drawn over the potential.
+
     Args:
         solution: The solution. Of a matrix K, the mean of the diagonal is drawn.
         estimate: Its estimate, or an enclosure. Without one, the indicators are left out.
@@ -127,6 +129,7 @@ def overview(
     varies = not isinstance(K, fem.Constant)
     fields.field(mean, ax=axes.pop(0), title=name, log=varies, cmap="cividis", **look)
     fields.field(solution.potential, ax=axes.pop(0), title="potential", robust=True, **look)
+    lines.wells(solution.problem, ax=grid.flat[1], **look)
     fields.field(solution.flux, ax=axes.pop(0), title="flux", log=varies, robust=True, **look)
     if estimate is not None:
         if isinstance(estimate, Enclosure):

@@ -67,6 +67,7 @@ class View:
         solid: Whether it shows the boundary of a mesh in space.
         exaggeration: The stretch of the last axis, or None where the picture's shape is automatic.
         frame: The map to the picture: its rows give right, up, and towards the eye.
+        upwards: -1 where the picture's vertical axis is turned over, and otherwise 1.
         size: The width and height of the picture of the bounding box.
     """
 
@@ -98,6 +99,7 @@ class View:
             self.cells = self.cells[(heights.min(axis=1) < 0) & (heights.max(axis=1) >= 0)]
         if not self.solid and not self.frame[1, self.cell.dim - 1]:  # a map has no vertical
             self.exaggeration, self._depth = None, False
+        self.upwards = -1 if self._depth and not self.solid else 1
         self.size = np.abs(self.frame[:2]) @ (self.high - self.low)
 
     def _checked(self, plane: Plane) -> tuple[int, float]:
@@ -179,8 +181,9 @@ class View:
         """Fit the axes to the mesh, and name them."""
         centre = self.frame[:2] @ (self.low + self.high) / 2
         xlim, ylim = centre[:, None] + np.outer(self.size / 2, [-1, 1])
-        ylim = ylim[::-1] if self._depth and not self.solid else ylim
-        ax.set(xlim=xlim, ylim=ylim, aspect=self.aspect * self.size[0] / self.size[1])
+        ax.set(
+            xlim=xlim, ylim=ylim[:: self.upwards], aspect=self.aspect * self.size[0] / self.size[1]
+        )
         names = list("xyz")
         if self.exaggeration not in (None, 1):
             names[self.cell.dim - 1] += f" \N{MULTIPLICATION SIGN} {self.exaggeration:g}"

@@ -43,11 +43,11 @@ class Segment(NamedTuple):
 
 
 class Perforations(NamedTuple):
-    """A segment's owned cells, with the well index of each; and the t at which it first enters."""
+    """A segment's owned cells, with the well index of each; and its range of t in the mesh."""
 
     cells: Array
     indices: Array
-    start: float
+    ends: Array | None
 
 
 def perforate(comm: MPI.Comm, geometry: Geometry, K: Array, segment: Segment) -> Perforations:
@@ -70,7 +70,7 @@ def perforate(comm: MPI.Comm, geometry: Geometry, K: Array, segment: Segment) ->
         np.concatenate(rows) for rows in zip(*comm.allgather(own), strict=True)
     )
     if not on_axis.any():
-        return Perforations(cells[:0], np.zeros(0), np.inf)
+        return Perforations(cells[:0], np.zeros(0), None)
 
     heights = extents[:, 1] - extents[:, 0]
     areas = volumes / heights
@@ -87,7 +87,8 @@ def perforate(comm: MPI.Comm, geometry: Geometry, K: Array, segment: Segment) ->
     with np.errstate(divide="ignore"):
         index = 2 * np.pi * np.sqrt(det(K_across)) * lengths[used] / np.log(r_0 / r)
     mine = ranks == comm.rank
-    return Perforations(cells[used[mine]], index[mine[used]], chords[on_axis, 0].min())
+    ends = np.array([chords[on_axis].min(), chords[on_axis].max()])
+    return Perforations(cells[used[mine]], index[mine[used]], ends)
 
 
 def _cells_along(

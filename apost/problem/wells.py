@@ -64,7 +64,7 @@ class Well:
         """Its straight pieces, in a mesh of this dimension."""
         try:
             radii, lines = np.asarray(self.radius, float), _lines(self.where, dim)
-        except (TypeError, ValueError):
+        except (LookupError, TypeError, ValueError):
             forms = "(x, y)" if dim == 2 else "(x, y), (x, y, (z0, z1)) or segments [(start, end)]"
             raise ValueError(
                 f"{self} needs a number as its radius, and as its place in {dim} dimensions "
@@ -107,7 +107,7 @@ class Completions:
         wells: The wells.
         numbers: The positions in `wells` of those in each owned cell, padded with -1.
         indices: The sum of WI for each well.
-        starts: The point at which each enters the mesh.
+        paths: For each, the ends of its segments in the mesh: shape (segments, 2, dim).
     """
 
     def __init__(
@@ -125,7 +125,7 @@ class Completions:
             )
         self.wells, self._gravity, self._comm = tuple(wells), gravity, topology.comm
         self.numbers, self._densities = _no_wells(topology.num_cells)
-        self.indices, self.starts = np.zeros(len(wells)), np.zeros((len(wells), topology.dim))
+        self.indices, self.paths = np.zeros(len(wells)), list[Array]()
         #: What the indices follow, for as long as the mesh is the first.
         self._first: tuple[Topology, Expr] | None = (topology, K) if wells else None
         self._fingerprint = b""
@@ -158,24 +158,25 @@ class Completions:
         geometry = Geometry(topology)
         permeability = Permeability(K, Entities.of_cells(topology, geometry)).centre
         self.numbers, self._densities = _no_wells(topology.num_cells)
-        self.indices, self.starts = np.zeros_like(self.indices), np.zeros_like(self.starts)
+        self.indices, self.paths = np.zeros_like(self.indices), []
         terms = np.zeros((topology.num_cells, 2 + topology.dim))
         for number, well in enumerate(self.wells):
-            index, self.starts[number] = self._well_index(well, geometry, permeability)
+            index, path = self._well_index(well, geometry, permeability)
+            self.paths.append(path)
             density, self.indices[number] = index / geometry.volumes, total(self._comm, index)
             self._store(number, density)
             if well.potential is None:
                 terms[:, 0] += density * well.rate / self.indices[number]
             else:
-                terms += np.outer(density, [well.potential, 1, *self.starts[number]])
+                terms += np.outer(density, [well.potential, 1, *path[0, 0]])
         dofs = self._terms.function_space.dofmap.list[: len(terms), 0]
         self._terms.x.array.reshape(-1, terms.shape[1])[dofs] = terms
         self._terms.x.scatter_forward()
         self._fingerprint = now
 
     def _well_index(self, well: Well, geometry: Geometry, K: Array) -> tuple[Array, Array]:
-        """WI in each owned cell, and the point at which the well enters the mesh."""
-        index, start = np.zeros(len(K)), None
+        """WI in each owned cell, and the well's entry of `paths`."""
+        index, path = np.zeros(len(K)), []
         for segment in well.segments(geometry.cell.dim):
             found = perforate(self._comm, geometry, K, segment)
             if anywhere(self._comm, ~(np.isfinite(found.indices) & (found.indices > 0))):
@@ -184,11 +185,11 @@ class Completions:
                     "for it. Check its radius, or mesh the bore as a boundary."
                 )
             index[found.cells] += found.indices
-            if start is None and np.isfinite(found.start):
-                start = segment.origin + found.start * segment.axis
-        if start is None:
+            if found.ends is not None:
+                path.append(segment.origin + np.outer(found.ends, segment.axis))
+        if not path:
             raise ValueError(f"{well} passes no cell of the mesh.")
-        return index, start
+        return index, np.array(path)
 
     def _store(self, number: int, density: Array) -> None:
         """Put a well into the first free slot of each of its cells."""
@@ -220,7 +221,9 @@ class Completions:
         well, index = self.wells[number], float(self.indices[number])
         head = 0.0
         if self._gravity is not None:
-            way = ufl.SpatialCoordinate(data.mesh) - fem.Constant(data.mesh, self.starts[number])
+            way = ufl.SpatialCoordinate(data.mesh) - fem.Constant(
+                data.mesh, self.paths[number][0, 0]
+            )
             heads = data.moments(ufl.dot(self._gravity, way), 0)[:, 0]
             head = total(self._comm, self.weights(number) * heads)
         if well.potential is not None:

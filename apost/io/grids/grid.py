@@ -119,6 +119,12 @@ class Grid:
         kept: dict[str, Any] = {"active": self._on} | {name: getattr(self, name) for name in names}
         return Grid(*(k or self._k), **kept | changes)
 
+    def resized(self, cell_size: Sequence[ArrayLike]) -> Grid:
+        """A Cartesian grid with other cell sizes."""
+        if self.corners is not None:
+            raise ValueError(f"A corner-point grid has its own cell sizes. {_FLAT}")
+        return self.replace(cell_size=cell_size)
+
     def layer(self, number: int, *, axis: str = "z") -> Grid:
         """The layer with this number, counted from 1, as a grid in two dimensions.
 
@@ -211,9 +217,7 @@ class Grid:
             cell_size: Replaces the grid's own. If neither is known, cells have size 1.
         """
         if cell_size is not None:
-            if self.corners is not None:
-                raise ValueError(f"A corner-point grid has its own cell sizes. {_FLAT}")
-            return self.replace(cell_size=cell_size).create_mesh(comm)
+            return self.resized(cell_size).create_mesh(comm)
         self._check_domain()
         dim, original, halves = len(self.shape), None, None
         if self._plain:
@@ -252,10 +256,15 @@ class Grid:
             original_cells=original, summary=str(self),
         )  # fmt: skip
 
-    def near(self, low: ArrayLike, high: ArrayLike) -> Array:
+    def near(self, low: Array, high: Array) -> Array:
         """The mask of the cells whose bounding boxes meet the box with these two corners."""
-        corners = self._corners()
-        return ((corners.min(axis=-2) <= high) & (corners.max(axis=-2) >= low)).all(axis=-1)
+        found = np.ones_like(self.active)
+        for axis, (line, a, b) in enumerate(zip(self._lines(), low, high, strict=True)):
+            x = np.column_stack([line[:-1], line[1:]]).reshape(-1, *[1] * axis, 2)
+            x = x if self.corners is None else self.corners[..., axis]
+            slack = 1e-9 * np.ptp(x, axis=-1)
+            found &= (x.min(axis=-1) <= b + slack) & (x.max(axis=-1) >= a - slack)
+        return found
 
     @property
     def _plain(self) -> bool:
