@@ -62,7 +62,7 @@ def _widths(keys: Settings, grid: Grid) -> list[float] | None:
 
 
 def outlets(problem: Settings) -> list[str] | None:
-    """The names of the Dirichlet and Robin parts; None if u may be fixed in any part of the domain."""
+    """The names of the Dirichlet and Robin parts; None if something else may fix u anywhere."""
     tables = [problem.get(key, {}) for key in ("dirichlet", "robin")]
     if problem.get("reaction") or not all(isinstance(table, dict) for table in tables):
         return None

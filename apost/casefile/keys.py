@@ -106,7 +106,10 @@ def _region(value: Any, key: str) -> None:
 
 
 def _part(value: Any, key: str) -> None:
-    _table(dict.fromkeys("xyz", lambda v, k: is_real(v) or ENDS(v, k)))(value, key)
+    def coordinates(given: Any, key: str) -> None:
+        (ENDS if isinstance(given, list) else NUMBER)(given, key)
+
+    _table(dict.fromkeys("xyz", coordinates))(value, key)
     flat = "one coordinate, and ranges of any others, as { x = 5, y = [0, 2] }"
     such(flat, lambda v: sum(map(is_real, v.values())) == 1)(value, key)
 
@@ -270,7 +273,7 @@ def read_settings(path: Path) -> Settings:
         )
     if "effective_permeability" in known.get(wanted, {}):
         raise ValueError(
-            "adapt.quantity must be a flow rate or a mean potential of the problem, or that of a well."
+            "adapt.quantity must be a flow rate or a mean potential, or that of a well."
         )
     if version is None:
         raise ValueError(f"the format's version is missing. Begin with `version = {VERSION}`.")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from fnmatch import fnmatchcase
+from itertools import pairwise
 
 import numpy as np
 
@@ -51,7 +52,7 @@ def wells_of(table: Settings, data: TaggedMesh) -> list[Well]:
                 continue
             where = keys["at"]
             if isinstance(where[0], list):
-                where = list(zip(where, where[1:], strict=False))
+                where = list(pairwise(where))
             elif "z" in keys:
                 where = (*where, keys["z"])
             wells.append(Well(where, keys["radius"], **control, name=name))

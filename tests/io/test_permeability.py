@@ -171,10 +171,10 @@ def test_cell_sizes(read, geometry):
 @pytest.mark.parametrize(
     "extra, ignore",
     [
-        ("MULTZ\n0.5 11*1 /\n", ["MULTZ"]),
+        ("MULTZ\n1.5 11*1 /\n", ["MULTZ"]),
         ("EQUALS\nPERMXY 0.5 /\n/\n", ["PERMXY"]),
         ("NNC\n1 1 1 3 2 2 5 /\n/\n", ["NNC"]),
-        ("EDIT\nMULTIPLY\nTRANX 0.5 /\n/\n", ["TRANX"]),
+        ("EDIT\nMULTIPLY\nTRANX 2 /\n/\n", ["TRANX"]),
         ("MULTFLT\n'F1' 0 /\n/\n", ["MULTFLT"]),
         ("MULTIREG\nPERMX 2 1 /\n/\n", ["MULTIREG"]),
         ("SCHEDULE\nMULTX\n12*2 /\n", ["MULTX"]),

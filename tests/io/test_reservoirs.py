@@ -11,6 +11,7 @@ from support import WORLD, data_file, integral
 import apost
 from apost.io import Grid, read_permeability
 from apost.io.grids.cornerpoint import around_cells, volumes
+from apost.mesh.tags import tag_values
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -123,10 +124,16 @@ def pinched(seed):
     return around_cells(x)
 
 
-def flow(data, axis, K=None):
-    """The interval for the flow under a unit drop between two opposite sides."""
+def between_sides(data, axis):
     ends = {2 * axis + 1: 1.0, 2 * axis + 2: 0.0}
-    problem = apost.Problem(data.mesh, K or data.K, dirichlet=ends, facet_tags=data.facet_tags)
+    return apost.Problem(
+        data.mesh, data.K, dirichlet=ends, facet_tags=data.facet_tags, barriers=data.barriers
+    )
+
+
+def flow(data, axis):
+    """The interval for the flow under a unit drop between two opposite sides."""
+    problem = between_sides(data, axis)
     found = apost.enclose(apost.solve(problem, apost.Mixed(0)), apost.FlowRate(2 * axis + 2))
     assert found.guaranteed
     return found.lower, found.upper
@@ -163,11 +170,96 @@ def test_a_sealed_fault_is_a_slit():
     with pytest.warns(UserWarning, match="2 parts"):
         data = Grid(k, multipliers=multipliers).create_mesh()
     assert flow(data, 0) == pytest.approx((2 / 2.25, 2 / 2.25))
-    multipliers[1, 0] = 1, 0, 1
-    with pytest.raises(ValueError, match=r"1 sealed faces across y are too narrow.*\(2, 1\)"):
-        Grid(k, multipliers=multipliers).create_mesh()
-    with pytest.raises(ValueError, match="other than 0 or 1"):
+    with pytest.raises(ValueError, match="4 faces have a multiplier below 0 or above 1"):
         Grid(k, multipliers=multipliers + 0.5).create_mesh()
+
+
+def test_a_seal_too_narrow_for_a_slit_is_a_barrier():
+    multipliers = np.ones((2, 2, 3))
+    multipliers[1, 0, 1] = 0
+    data = Grid(np.ones((2, 3)), multipliers=multipliers).create_mesh()
+    with pytest.raises(ValueError, match=r"Pass barriers=data\.barriers"):
+        apost.Problem(data.mesh, data.K, dirichlet=0.0)
+    topology = between_sides(data, 1).topology
+    assert WORLD.allreduce(topology.sealed.sum()) == 2
+
+
+@pytest.mark.parametrize("axis", range(3))
+def test_multipliers_divide_the_transmissibilities_of_a_row_of_cells(axis):
+    h, k, m = np.array([[1, 2, 0.5, 3, 1], [4, 1, 9, 2, 5], [0.1, 0.5, 1, 0.02, 7]])
+    halves = h / 2 / k
+    exact = 1 / (halves[0] + ((halves[1:] + halves[:-1]) / m[:-1]).sum() + halves[-1])
+    along = np.eye(3)[axis] > 0
+    k, m = (np.moveaxis(np.tile(values, (2, 2, 1)), 2, 2 - axis) for values in (k, m))
+    data = Grid(
+        *(k if own else 3 * k for own in along),
+        cell_size=[h if own else 0.5 for own in along],
+        multipliers=[m if own else 0 * m + 0.3 for own in along],
+    ).create_mesh()
+    assert flow(data, axis) == pytest.approx((exact, exact), rel=1e-7)
+    (found,) = apost.effective_permeability(
+        data.mesh, data.K, barriers=data.barriers, facet_tags=data.facet_tags, axes=[axis],
+        box=[(0, 0, 0), np.where(along, 3, 0.5)], method=apost.Mixed(0),
+    )  # fmt: skip
+    first_two = 3 / (halves[0] + halves[:2].sum() / 0.1 + halves[1])
+    assert (found.lower, found.upper) == pytest.approx((first_two, first_two), rel=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_each_facet_between_pinched_layers_has_its_resistance(quietly, seed):
+    multipliers = np.random.default_rng(seed).uniform(0.1, 0.9, (3, 6, 3, 3))
+    data = Grid(np.ones((6, 3, 3)), corners=pinched(seed), multipliers=multipliers).create_mesh()
+    problem = between_sides(data, 2)  # it refuses an R that differs between the sides of a facet
+    cells, links = tag_values(problem.topology, data.original_cells), problem.topology.links
+    between = links.combine(cells, np.minimum) < links.combine(cells, np.maximum)
+    assert_array_equal(problem.topology.barriers, between)
+
+
+WELLS = """SCHEDULE
+WELSPECS
+ 'I' 'G' 1 1 1000 'WATER' /
+ P1 'G' 2 2 1* OIL /
+ P2 'G' 2 1 /
+/
+COMPDAT
+ 'I' 2* 1 2 'OPEN' 2* 0.2 /
+ 'P*' 0 0 1 2 4* 1* 2 /
+ 'P1' 2 2 1 1 SHUT /
+ 'P2' 1 1 2 2 OPEN 1* 5.0 0.4 3* 'X' /
+/
+"""
+
+
+def test_wells_are_taken_from_the_deck(read):
+    grid = read(DECK + WELLS)
+    data = grid.create_mesh()
+    well = data.well("I", rate=1)
+    assert_allclose(well.where, [[[5, 5, 0], [5, 5, 1]], [[5, 5, 1], [5, 5, 2]]])
+    assert_allclose(well.radius, 0.1)
+    assert_allclose(data.well("P1", rate=1).radius, [0.1524 * np.exp(-2)])
+    with pytest.warns(UserWarning, match="connection factors .* are not used"):
+        assert_allclose(data.well("P2", rate=1).where[-1], [[0, 5, 1.5], [10, 5, 1.5]])
+    assert grid.layer(2).create_mesh().well("P1", potential=0).where == (15, 15)
+    assert list(grid.layer(1).create_mesh().wells) == ["I", "P2"]
+    cropped = grid.box(x=(2, 2), y=(2, 2)).create_mesh()
+    assert_allclose(cropped.well("P1", rate=1).where, [[[5, 5, 1], [5, 5, 2]]])
+    with pytest.raises(ValueError, match="No well 'I' is open"):
+        cropped.well("I", rate=1)
+
+
+@pytest.mark.parametrize(
+    "old, new, cause",
+    [
+        ("2* 1 2 'OPEN'", "2* 1 3 'OPEN'", "are not in the grid"),
+        ("'P1' 2 2", "'Q' 2 2", "no WELSPECS before it"),
+        ("'X'", "'FX'", "the direction"),
+        ("'X' /\n/", "'X'", "closing / is missing"),
+    ],
+)
+def test_a_faulty_well_costs_the_wells_only(read, old, new, cause):
+    with pytest.warns(UserWarning, match=f"the wells are not read.*{cause}"):
+        grid = read(DECK + WELLS.replace(old, new))
+    assert grid.active.all() and not grid.wells
 
 
 def faulted():
@@ -201,10 +293,8 @@ def test_a_throw_against_another_layer_is_found(read):
 
 
 def test_all_that_stands_in_the_way_is_in_one_message(read, quietly):
-    extra = (
-        "MULTZ\n8*0.1 /\nNNC\n6*1 1 /\n/\n" + FAULT + "MULTFLT\nF1 0.1 /\n/\nEDIT\nTRANX\n8*2 /\n"
-    )
-    with pytest.raises(ValueError, match=r"MULTZ is neither 0 nor 1.* on 4 faces") as error:
+    extra = "MULTZ\n8*2 /\nNNC\n6*1 1 /\n/\n" + FAULT + "MULTFLT\nF1 10 /\n/\nEDIT\nTRANX\n8*2 /\n"
+    with pytest.raises(ValueError, match=r"MULTZ is above 1.* on 4 faces") as error:
         read(deck(faulted(), extra))
     names = ["NNC", "TRANX", "MULTZ", "MULTFLT"]
     assert f"ignore={names}" in str(error.value) and "throws='seal'" in str(error.value)
