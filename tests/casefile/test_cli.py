@@ -163,6 +163,94 @@ def test_files_with_their_own_geometry(run, folder, data, old, new, value, read)
     assert read in summary["input"] and f"Read {summary['input']}" in err
 
 
+def with_keys(lines, old="xmin = 1, xmax = 0 }", new="xmin = 1, xmax = 0 }"):
+    """The two layers, with more keys after their conditions."""
+    return LAYERS.replace(old, f"{new}\n{lines}")
+
+
+MIDDLE = "\n[parts]\nmiddle = { x = 1 }"
+
+
+@pytest.mark.parametrize(
+    ("text", "flow"),
+    [
+        (with_keys("robin = { xmax = [1.5, 0] }", new="xmin = 1 }"), 1 / 2),
+        (with_keys('gravity = [1.5, "0"]'), 3),
+        (with_keys("barriers = { middle = 2 }" + MIDDLE), 0.3),
+        (with_keys("barriers = { half = inf }\n[parts]\nhalf = { y = 0.5, x = [0, 1] }"), 0.75),
+        (with_keys(MIDDLE, new="xmin = 1, middle = 2, xmax = 0 }"), 6),
+        (with_keys("robin = { middle = [2, 1] }" + MIDDLE), 1.5),
+        (with_keys("reaction = 2\nf = 2\nneumann.xmax = 0", new="xmin = 1 }"), None),
+        (with_keys("[parts]\nend = { x = 0, y = [0, 1] }", new="end = 1, xmax = 0 }"), 0.75),
+    ],
+    ids=range(8),
+)
+def test_the_terms_of_the_wider_problem(run, text, flow):
+    if flow is None:  # u = 1
+        text, flow = text.replace('flow_rate = "xmax"', 'mean_potential = "all"'), 1
+    code, summary, _ = run(text)
+    assert (code, summary["warnings"]) == (0, [])
+    assert_holds(summary["quantities"]["q"], flow)
+
+
+def test_a_weight_lets_a_flow_rate_end_at_another_dirichlet_part(run):
+    text = with_keys("", new='xmax = "2 - x", ymin = "2 - x", xmin = 2 }')
+    text = text.replace('file = "k.txt"', "shape = [4, 2]").replace(
+        '"xmax" }', '"xmax", weight = "x/2" }'
+    )
+    assert_holds(run(text)[1]["quantities"]["q"], 1)
+
+
+FIELD = """RUNSPEC\nDIMENS\n4 1 1 /\nGRID\nDXV\n4*10 /\nDYV\n10 /\nDZV\n2 /\nEQUALS\nPERMX 5 /\nPERMY 5 /
+PERMZ 5 /\n/\nMULTX\n0.25 0 1 1 /\nSCHEDULE\nWELSPECS\nI G 1 1 /\nP1 G 2 1 /\nP2 G 4 1 /\n/
+COMPDAT\n'*' 2* 1 1 /\n/
+"""
+WELLS = """version = 1
+grid = { file = "field.data", scale = 2 }
+problem = {}
+wells = { I.rate = 3, "P*".potential = 1, P2.potential = 7 }
+quantities = { u.well_potential = "I", q.well_rate = "P1", k.effective_permeability = "y" }
+method = { name = "Mixed", degree = 2 }
+"""
+
+
+@pytest.mark.filterwarnings("ignore:The active cells form")
+def test_a_deck_with_wells_and_multipliers(run, folder):
+    write_text(WORLD, folder / "field.data", FIELD)
+    code, summary, _ = run(WELLS)
+    assert (code, summary["mesh"]["cells"]) == (0, 4) and "overview.png" in summary["files"]
+    assert summary["wells"]["P2"] == {"rate": pytest.approx(0, abs=1e-9), "potential": 7}
+    # Two well indices, the barrier, and a third of each cell are in series.
+    resistance = 2 * np.log(4.4705 / 0.1524) / (2 * np.pi * 10 * 2) + (3 + 2 / 3) * 10 / 10 / 20
+    found = summary["quantities"]
+    assert found["u"]["guaranteed"] and found["q"]["guaranteed"]
+    assert found["u"]["lower"] == pytest.approx(1 + 3 * resistance, rel=2e-3)
+    assert (found["q"]["lower"], found["q"]["upper"]) == pytest.approx((-3, -3))
+    assert_holds(found["k"], 10)
+
+
+@pytest.mark.parametrize(
+    ("lines", "message"),
+    [
+        ("robin = { ymin = 1 }", "problem.robin.ymin must be [alpha, u_R]"),
+        ("gravity = [0, 0, 1]", "problem.gravity needs 2 values"),
+        ("barriers = { ymin = 1 }", "The barrier of 'ymin' has facets on the boundary"),
+        ("neumann = { middle = 1 }" + MIDDLE, "The facets of 'middle' lie inside the domain"),
+        ("barriers.a = 1\n[parts]\na = { x = 0.7 }", "no facet lies in parts.a"),
+        ("barriers.a = 1\n[parts]\na = { x = 1, y = [0, 0.7] }", "parts.a ends inside a facet"),
+        ("[parts]\nxmin = { x = 1 }", "a side or a group has this name"),
+        ("[wells]\nA = { rate = 1 }", "wells.A: no well of a deck has this name"),
+        ("[wells]\nA = { rate = 1, at = [1, 1] }", "'wells.A.radius' is missing"),
+        ("[wells]\nA = { radius = 1, at = [1, 1] }", "needs a rate or a potential"),
+        ("[wells]\nA = { rate = 1, radius = 0.01, at = [1, 9] }", "'A' passes no cell"),
+    ],
+    ids=range(11),
+)
+def test_faulty_conditions_and_wells_are_named(run, lines, message):
+    code, _, err = run(with_keys(lines))
+    assert code == 2 and message in err
+
+
 def test_mean_potentials(run):
     more = 'a.mean_potential = "all"\nb.mean_potential = { x = [1, 5] }\n[output]'
     found = run(LAYERS.replace("[output]", more))[1]["quantities"]
@@ -351,6 +439,10 @@ def test_the_example_is_a_valid_case_and_keeps_edits(folder, monkeypatch):
     write_text(WORLD, folder / "case.toml", "edited")
     assert cli.main(["example", str(folder)]) == 2
     assert (folder / "case.toml").read_text() == "edited"
+    assert cli.main(["example", str(folder := folder / "five-spot")]) == 0
+    assert (
+        len(Case(case_keys.read_settings(folder / "case.toml"), folder, WORLD).problem.wells) == 5
+    )
 
 
 @pytest.mark.serial
