@@ -11,7 +11,8 @@ from dolfinx import fem
 
 from apost.adaptivity.marking import Marking, check_real
 from apost.adaptivity.strategies import STRATEGIES, Strategy
-from apost.estimators import Enclosure, Estimate, FlowRate, MeanPotential, enclose, estimate
+from apost.estimators import Enclosure, Estimate, enclose, estimate
+from apost.estimators.quantities import Quantity, check_quantity
 from apost.methods import Solution, solve
 from apost.methods.method import Method
 from apost.parallel import largest
@@ -67,7 +68,7 @@ class Run:
         strategy: Strategy,
         tolerances: tuple[float, float | None],
         max_steps: int,
-        quantity: FlowRate | MeanPotential | None,
+        quantity: Quantity | None,
         estimator: Callable[[Solution], Estimate],
         indicators: Callable[[Step], fem.Function],
         verbose: bool,
@@ -160,7 +161,7 @@ def adapt(
     marking: Marking | None = None,
     *,
     rtol: float | None = None,
-    quantity: FlowRate | MeanPotential | None = None,
+    quantity: Quantity | None = None,
     estimator: Callable[[Solution], Estimate] = estimate,
     indicators: Callable[[Step], fem.Function] | None = None,
     directional: bool | None = None,
@@ -206,8 +207,8 @@ def adapt(
     check_integer("max_steps", max_steps, 1, 10**6)
     if strategy not in list(STRATEGIES):
         raise ValueError(f"Unknown strategy {strategy!r}: use one of {list(STRATEGIES)}.")
-    if not isinstance(quantity, FlowRate | MeanPotential | None):
-        raise TypeError(f"quantity must be a FlowRate or a MeanPotential, not {quantity!r}.")
+    if quantity is not None:
+        check_quantity(quantity)
     if not isinstance(directional, bool | None):
         raise TypeError(f"directional must be True, False or None, not {directional!r}.")
     if directional and (problem.topology.cell.is_simplex or strategy != "cells"):

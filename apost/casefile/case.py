@@ -19,7 +19,7 @@ from apost.casefile.formula import formula
 from apost.casefile.grid import outlets
 from apost.casefile.keys import METHODS, Settings
 from apost.casefile.wells import wells_of
-from apost.estimators import FlowRate, MeanPotential
+from apost.estimators.quantities import FlowRate, MeanPotential, Quantity, WellPotential, WellRate
 from apost.io.meshes.tagged import cellwise
 from apost.io.reading import listing, note
 from apost.io.results.sampling import evaluator
@@ -77,7 +77,7 @@ class Case:
                 barriers=domain.barriers | barriers,
                 wells=wells,
             )
-        self.quantities: dict[str, FlowRate | MeanPotential] = {}
+        self.quantities: dict[str, Quantity] = {}
         self.axes: dict[str, int] = {}
         for name, given in settings.get("quantities", {}).items():
             if (axis := given.get("effective_permeability")) is None:
@@ -130,13 +130,18 @@ class Case:
                 options["subregions"] = tuple(options["subregions"])
             return METHODS[keys["name"]](**options)
 
-    def _quantity(self, keys: Settings, key: str) -> FlowRate | MeanPotential:
+    def _quantity(self, keys: Settings, key: str) -> Quantity:
         with self.domain.naming(key):
-            quantity = (
-                FlowRate(self.domain.facets(keys["flow_rate"]))
-                if "flow_rate" in keys
-                else MeanPotential(self.domain.cells(keys["mean_potential"]))
-            )
+            quantity: Quantity
+            if "flow_rate" in keys:
+                weight = self._value(keys["weight"], "weight") if "weight" in keys else None
+                quantity = FlowRate(self.domain.facets(keys["flow_rate"]), weight=weight)
+            elif "mean_potential" in keys:
+                quantity = MeanPotential(self.domain.cells(keys["mean_potential"]))
+            elif "well_rate" in keys:
+                quantity = WellRate(keys["well_rate"])
+            else:
+                quantity = WellPotential(keys["well_potential"])
             quantity.adjoint(self.problem)  # what it refuses is better refused before the solve
         return quantity
 

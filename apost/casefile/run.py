@@ -111,7 +111,7 @@ def run_case(
         elif step.enclosure and settings.get("adapt", {}).get("quantity") == name:
             found = step.enclosure
         else:
-            found = enclose(step.solution, case.quantities[name])
+            found = enclose(step.solution, case.quantities[name].transferred(step.transfer))
         record["quantities"][name] = {
             k: getattr(found, k) for k in ("lower", "upper", "guaranteed")
         }

@@ -3,7 +3,7 @@
 from apost.estimators.certify import certify
 from apost.estimators.enclosure import Enclosure, enclose
 from apost.estimators.estimate import estimate
-from apost.estimators.quantities import FlowRate, MeanPotential
+from apost.estimators.quantities import FlowRate, MeanPotential, WellPotential, WellRate
 from apost.estimators.residual import ResidualEstimate, residual_estimate
 from apost.estimators.result import Estimate
 
@@ -13,6 +13,8 @@ __all__ = [
     "FlowRate",
     "MeanPotential",
     "ResidualEstimate",
+    "WellPotential",
+    "WellRate",
     "certify",
     "enclose",
     "estimate",

@@ -17,7 +17,7 @@ from apost.estimators.pairings import (
     pair_levels,
     pair_source,
 )
-from apost.estimators.quantities import FlowRate, MeanPotential
+from apost.estimators.quantities import Quantity, check_quantity
 from apost.estimators.result import Estimate
 from apost.estimators.upper import UpperBound
 from apost.mesh.curved import why_flattened
@@ -50,37 +50,36 @@ class Enclosure:
         return f"Enclosure({', '.join(f'{name}={getattr(self, name)!r}' for name in names)})"
 
 
-def enclose(solution: Solution | Estimate, quantity: FlowRate | MeanPotential) -> Enclosure:
+def enclose(solution: Solution | Estimate, quantity: Quantity) -> Enclosure:
     """Enclose the true value of a quantity. The width is the product of two errors. Collective.
 
     Args:
         solution: A solution, whose method then solves the adjoint problem. Or an `Estimate`, as
             `certify` returns it; then `Lagrange` or, for a flux, `Mixed` of its degree does.
-        quantity: The quantity.
+        quantity: A `FlowRate`, `MeanPotential`, `WellRate` or `WellPotential`.
     """
-    if not isinstance(quantity, FlowRate | MeanPotential):
-        raise TypeError(f"quantity must be a FlowRate or a MeanPotential, not {quantity!r}.")
+    check_quantity(quantity)
     if not isinstance(solution, Solution | Estimate):
         raise TypeError(
             "enclose takes the result of apost.solve or of apost.certify, not "
             f"{type(solution).__name__}."
         )
-    adjoint = quantity.adjoint(solution.problem)
+    adjoint, offset = quantity.adjoint(solution.problem), quantity.offset(solution.problem)
     if isinstance(solution, Solution):
-        return _enclose(_bound_of(solution), _bound_of(solution.solve_alike(adjoint)))
+        return _enclose(_bound_of(solution), _bound_of(solution.solve_alike(adjoint)), offset)
     data, primal = solution.problem.data(), solution.upper
     if primal.data is not data:
         raise ValueError("The problem's data has changed since this estimate. Make a new one.")
     degree = degree_of(primal.primary)
     method = Mixed(degree) if is_flux(primal.primary) else Lagrange(max(degree, 1))
-    return _enclose(primal, _bound_of(solve(adjoint, method)))
+    return _enclose(primal, _bound_of(solve(adjoint, method)), offset)
 
 
 def _bound_of(solution: Solution) -> UpperBound:
     return upper_bound(solution.problem.data(), solution.approximation, solution.equilibrated)
 
 
-def _enclose(primal: UpperBound, dual: UpperBound) -> Enclosure:
+def _enclose(primal: UpperBound, dual: UpperBound, offset: float) -> Enclosure:
     terms, data, adjoint = primal.terms, primal.data, dual.data
     gap, dual_gap, z = primal.gap, dual.gap, dual.field_of_s
     a, b = terms.distance(gap), dual.terms.distance(dual_gap)
@@ -92,6 +91,7 @@ def _enclose(primal: UpperBound, dual: UpperBound) -> Enclosure:
     first_order = terms.checked_energy(inner(data, z, gap, a * z_size, floor))
 
     pairings = [
+        Pairing(offset, (1e-14 + data.geometry.noise) * abs(offset)),
         pair_levels(adjoint, primal.t.function),
         pair_source(adjoint, primal.s),
         pair_source(data, dual.s, primal.t),

@@ -4,19 +4,44 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from dolfinx import fem
 
 from apost.parallel import Array, anywhere, total
-from apost.problem import Data, Problem, Where
+from apost.problem import Data, Problem, Well, Where
 from apost.problem.boundary import Part, describe, locate_cells
 from apost.problem.conversion import as_expression
 
 
+class Quantity:
+    """A linear functional of the solution, plus a constant. Its methods are collective."""
+
+    def adjoint(self, problem: Problem) -> Problem:
+        """The problem whose solution weighs the residual in this quantity."""
+        raise NotImplementedError
+
+    def offset(self, problem: Problem) -> float:
+        """The constant."""
+        return 0.0
+
+    def transferred(self, transfer: Callable[[Any], Any]) -> Quantity:
+        """This quantity on a new mesh."""
+        return self
+
+
+def check_quantity(quantity: Any) -> None:
+    """Raise unless this is a `Quantity`."""
+    if not isinstance(quantity, Quantity):
+        raise TypeError(
+            "quantity must be a FlowRate or a MeanPotential, or a WellRate or a WellPotential, "
+            f"not {quantity!r}."
+        )
+
+
 @dataclass(frozen=True)
-class FlowRate:
+class FlowRate(Quantity):
     """The flow that leaves through a Dirichlet or Robin part, on the boundary or inside.
 
     No interval exists for a Dirichlet part that touches another, unless it has a weight.
@@ -32,7 +57,6 @@ class FlowRate:
     weight: Any = field(default=None, kw_only=True)
 
     def adjoint(self, problem: Problem) -> Problem:
-        """The problem whose solution weighs the residual in this quantity. Collective."""
         data = problem.data()
         sides = problem.boundary.outlet(self.where, data.topology.sinks)
         if anywhere(data.comm, sides & data.is_neumann):
@@ -53,7 +77,6 @@ class FlowRate:
         return problem.adjoint(fem.Constant(data.mesh, 0.0), weight)
 
     def transferred(self, transfer: Callable[[Any], Any]) -> FlowRate:
-        """This quantity on a new mesh. Collective."""
         return replace(self, weight=transfer(self.weight))
 
 
@@ -65,7 +88,7 @@ def _touch(data: Data, first: Array, second: Array) -> bool:
 
 
 @dataclass(frozen=True)
-class MeanPotential:
+class MeanPotential(Quantity):
     """The mean of u over some cells.
 
     Args:
@@ -75,16 +98,61 @@ class MeanPotential:
     where: Where
 
     def adjoint(self, problem: Problem) -> Problem:
-        """The problem whose solution weighs the residual in this quantity. Collective."""
         data = problem.data()
         cells = locate_cells(data.topology, problem.cell_tags, self.where)
-        volumes = data.geometry.volumes
-        weight = cells / total(data.comm, volumes[cells])
-        if data.floating:
-            weight -= 1 / total(data.comm, volumes)
-        nowhere = Part(np.zeros_like(data.is_dirichlet), fem.Constant(data.mesh, 1.0))
-        return problem.adjoint(data.spaces.cellwise(weight, "weight"), nowhere)
+        return _weighted_integral(problem, cells / total(data.comm, data.geometry.volumes[cells]))
 
-    def transferred(self, transfer: Callable[[Any], Any]) -> MeanPotential:
-        """This quantity on a new mesh."""
-        return self
+
+def _weighted_integral(problem: Problem, weight: Array) -> Problem:
+    """The adjoint problem for the integral of u times a weight, which is given per cell."""
+    data = problem.data()
+    if data.floating:  # u has zero mean, so a constant may be taken from the weight
+        volumes = data.geometry.volumes
+        weight = weight - total(data.comm, weight * volumes) / total(data.comm, volumes)
+    nowhere = Part(np.zeros_like(data.is_dirichlet), fem.Constant(data.mesh, 1.0))
+    return problem.adjoint(data.spaces.cellwise(weight, "weight"), nowhere)
+
+
+@dataclass(frozen=True)
+class _WellResponse(Quantity):
+    """What is not given of a well: a + b times the mean of u in its cells."""
+
+    well: Well | str
+    _asked: ClassVar[str]
+
+    def _find(self, problem: Problem) -> tuple[Array, float, float]:
+        data, wells = problem.data(), problem.completions
+        number = wells.find(self.well)
+        if (given := getattr(wells.wells[number], self._asked)) is not None:
+            raise ValueError(
+                f"{wells.wells[number]} needs no interval for its {self._asked}, which is given "
+                f"as {given:g}."
+            )
+        return wells.weights(number), *wells.response(number, data)
+
+    def adjoint(self, problem: Problem) -> Problem:
+        weights, _, b = self._find(problem)
+        return _weighted_integral(problem, b * weights)
+
+    def offset(self, problem: Problem) -> float:
+        return self._find(problem)[1]
+
+
+class WellRate(_WellResponse):
+    """The flow into the domain from a well of given potential.
+
+    Args:
+        well: One of the problem's wells, or its name.
+    """
+
+    _asked = "rate"
+
+
+class WellPotential(_WellResponse):
+    """The potential in the bore of a well of given rate.
+
+    Args:
+        well: One of the problem's wells, or its name.
+    """
+
+    _asked = "potential"

@@ -201,8 +201,9 @@ def test_a_weight_lets_a_flow_rate_end_at_another_dirichlet_part(run):
     assert_holds(run(text)[1]["quantities"]["q"], 1)
 
 
-FIELD = """RUNSPEC\nDIMENS\n4 1 1 /\nGRID\nDXV\n4*10 /\nDYV\n10 /\nDZV\n2 /\nEQUALS\nPERMX 5 /\nPERMY 5 /
-PERMZ 5 /\n/\nMULTX\n0.25 0 1 1 /\nSCHEDULE\nWELSPECS\nI G 1 1 /\nP1 G 2 1 /\nP2 G 4 1 /\n/
+FIELD = """RUNSPEC\nDIMENS\n4 1 1 /\nGRID\nDXV\n4*10 /\nDYV\n10 /\nDZV\n2 /
+EQUALS\nPERMX 5 /\nPERMY 5 /\nPERMZ 5 /\n/\nMULTX\n0.25 0 1 1 /
+SCHEDULE\nWELSPECS\nI G 1 1 /\nP1 G 2 1 /\nP2 G 4 1 /\n/
 COMPDAT\n'*' 2* 1 1 /\n/
 """
 WELLS = """version = 1
@@ -439,7 +440,8 @@ def test_the_example_is_a_valid_case_and_keeps_edits(folder, monkeypatch):
     write_text(WORLD, folder / "case.toml", "edited")
     assert cli.main(["example", str(folder)]) == 2
     assert (folder / "case.toml").read_text() == "edited"
-    assert cli.main(["example", str(folder := folder / "five-spot")]) == 0
+    folder /= "five-spot"
+    assert cli.main(["example", str(folder)]) == 0
     assert (
         len(Case(case_keys.read_settings(folder / "case.toml"), folder, WORLD).problem.wells) == 5
     )
