@@ -66,13 +66,19 @@ def trace_space(
     )
 
 
+def turns(facet: ReferenceCell, degree: int, order: Array) -> tuple[Array, Array]:
+    """The matrices from moments in the agreed orientation to a side's own; and each side's one."""
+    count = order.shape[-1]
+    orders = np.indices((count,) * count).reshape(count, -1).T
+    code = order @ count ** np.arange(count, dtype=np.int16)[::-1]
+    occurs = np.bincount(code.ravel(), minlength=len(orders)) > 0
+    return projections(facet, degree, facet.vertices[orders[occurs]]), (np.cumsum(occurs) - 1)[code]
+
+
 def restrictions(facet: ReferenceCell, degree: int, order: Array) -> Array:
-    """For each side, the matrix from moments in the agreed orientation to its own moments."""
-    count = order.shape[2]
-    code = order.astype(np.int64) @ count ** np.arange(count)
-    _, first, index = np.unique(code, return_index=True, return_inverse=True)
-    corners = facet.vertices[order.reshape(-1, count)[first]]
-    return projections(facet, degree, corners)[index.reshape(code.shape)]
+    """For each side, its matrix among the `turns`."""
+    table, index = turns(facet, degree, order)
+    return table[index]
 
 
 def _block_diagonal(blocks: Array) -> Array:

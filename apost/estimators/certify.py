@@ -47,7 +47,7 @@ def certify(
         given, flux = Approximation(u_h, p, None, degree + 2, True), Flux(t, p)
     else:
         given = Approximation(u_h, u_h, None, 2)
-        flux = equilibrate(data, given.field(data), max(degree, 1))
+        flux = equilibrate(data, given.field(data), max(degree, 1), roughly=True)
     return conclude(problem, upper_bound(data, given, flux), lower, effectivity)
 
 

@@ -6,14 +6,20 @@ import fcntl
 import re
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, redirect_stdout, suppress
 from functools import partial
 from hashlib import sha1
+from importlib.machinery import EXTENSION_SUFFIXES, ExtensionFileLoader, ModuleSpec
+from importlib.util import module_from_spec
+from io import StringIO
 from pathlib import Path
+from tempfile import TemporaryDirectory
+from types import ModuleType
 from typing import Any, TypeVar
 
 from mpi4py import MPI
 
+import cffi
 import numpy as np
 import ufl
 from dolfinx import fem, jit
@@ -57,6 +63,25 @@ def compile_form(mesh: Mesh, form: ufl.Form) -> fem.forms.CompiledForm:
     """Compile a form, for `dolfinx.fem.create_form` to bind to data. Collective."""
     exact = _EXACT_TABLES | {"scalar_type": np.float64}
     return _first_rank_first(mesh.comm, partial(fem.compile_form, MPI.COMM_SELF, form, exact))
+
+
+def compile_c(comm: MPI.Comm, source: Path, declarations: str) -> ModuleType:
+    """CFFI's module for a C file, kept beside the compiled forms. Collective."""
+    code = source.read_text()
+    name = f"apost_{source.stem}_{sha1((code + declarations).encode()).hexdigest()}"
+
+    def build(options: dict[str, Any]) -> ModuleType:
+        library = options["cache_dir"] / (name + EXTENSION_SUFFIXES[0])
+        if not library.exists():
+            ffi = cffi.FFI()
+            ffi.cdef(declarations)
+            ffi.set_source(name, code, extra_compile_args=["-O2", "-g0"])
+            with TemporaryDirectory(dir=library.parent) as folder, redirect_stdout(StringIO()):
+                Path(ffi.compile(folder)).replace(library)  # it is there whole, or not at all
+        loader = ExtensionFileLoader(name, str(library))
+        return module_from_spec(ModuleSpec(name, loader, origin=str(library)))
+
+    return _first_rank_first(comm, build, "apost")
 
 
 def _first_rank_first(

@@ -45,38 +45,33 @@ class LocalSolver:
     Args:
         space: The unknowns.
         matrices: The cell matrices.
-        small: Whether each problem has so few unknowns that no ordering is worth finding.
 
     Raises:
         SolverError: The factorisation failed on some rank.
     """
 
-    def __init__(self, space: Space, matrices: Array, *, small: bool = False) -> None:
+    def __init__(self, space: Space, matrices: Array) -> None:
         self._comm = space.numbering.comm
-        A = space.assemble(matrices, "baij" if small else "aij")
+        A = space.assemble(matrices)
         own = A.getDiagonalBlock()
-        failure = self._factorise(own, small) if space.numbering.size else None
+        failure = self._factorise(own) if space.numbering.size else None
         A.destroy()
         if failure := next(filter(None, self._comm.allgather(failure)), None):
             raise SolverError(failure)
 
-    def _factorise(self, A: PETSc.Mat, small: bool) -> str | None:
+    def _factorise(self, A: PETSc.Mat) -> str | None:
         """Keep the factors of A, or return why there are none."""
         self._scale = 2.0 ** -np.frexp(A.getDiagonal().norm(PETSc.NormType.INFINITY))[1]
         A.scale(self._scale)
         pc = PETSc.PC().create(MPI.COMM_SELF)
         pc.setOperators(A)
-        pc.setType("lu" if small else "cholesky")
+        pc.setType("cholesky")
         try:
-            if small:
-                pc.setFactorOrdering("natural")
-                pc.setFactorPivot(zeropivot=np.finfo(float).tiny)
-            else:
-                A.setOption(PETSc.Mat.Option.SPD, True)
-                pc.setFactorSolverType("mumps")
-                pc.setFactorSetUpSolverType()
-                pc.getFactorMatrix().setOptionsPrefix("apost_local_")
-                pc.getFactorMatrix().setMumpsIcntl(7, 0)
+            A.setOption(PETSc.Mat.Option.SPD, True)
+            pc.setFactorSolverType("mumps")
+            pc.setFactorSetUpSolverType()
+            pc.getFactorMatrix().setOptionsPrefix("apost_local_")
+            pc.getFactorMatrix().setMumpsIcntl(7, 0)
             pc.setUp()
             cause = "A matrix is singular." if pc.getFailedReason() else None
         except PETSc.Error as error:

@@ -19,12 +19,11 @@ def problem():
     return apost.cases.smooth(64, "triangle").problem
 
 
-@pytest.mark.parametrize("small", [False, True])
-def test_a_local_factorisation_that_fails_on_one_rank(small):
+def test_a_local_factorisation_that_fails_on_one_rank():
     space = Space(Numbering(WORLD, 2 * WORLD.rank + np.array([[0, 1]]), 2))
     matrices = np.ones((1, 2, 2)) + np.eye(2) * (WORLD.rank > 0)
     with pytest.raises(apost.SolverError, match=r"local factorisation failed.*singular"):
-        LocalSolver(space, matrices, small=small)
+        LocalSolver(space, matrices)
 
 
 def test_local_solvers_ignore_global_options(problem):

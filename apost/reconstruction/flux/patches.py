@@ -6,8 +6,8 @@ With psi a vertex's hat function, the patch's flux t does not leave the patch, a
     (div t, v) = (psi f + grad psi . sigma_h, v).
 
 It is the one nearest to psi sigma_h with that divergence. The fluxes of all patches sum to an
-equilibrated flux. Each patch is a small hybridised mixed problem whose "cells" are the corners:
-the pairs of a cell and one of its vertices.
+equilibrated flux. Each cell's interior is eliminated here, once for all its corners: the pairs of the
+cell and one of its vertices. `patch_solver` finds the moments on the facets.
 """
 
 from __future__ import annotations
@@ -15,39 +15,40 @@ from __future__ import annotations
 import numpy as np
 
 from apost.assembly.bases import flux_basis
-from apost.assembly.cells import Quadrature, Table, apply
+from apost.assembly.cells import Quadrature, Table, flat
 from apost.assembly.fields import Field, Flux
-from apost.assembly.spaces import oriented
-from apost.hybrid.condensation import Condensed, hybridize
-from apost.hybrid.traces import conform, constant_mode, free_traces
-from apost.parallel import Array, Numbering, largest
+from apost.hybrid.condensation import Condensed
+from apost.parallel import Array, largest
 from apost.problem import Data
 from apost.reconstruction.flux.closest import nearest_equilibrated
+from apost.reconstruction.flux.patch_solver import facets_at_vertices, solve_patches
 from apost.reconstruction.potential.galerkin import galerkin
-from apost.solvers.local import LocalSolver
+
+#: As shares of the largest outflow: the imbalances of round-off, and of an iterative solver.
+_ROUND_OFF, _SLIGHT = 1e-11, 1e-6
 
 
-def equilibrate(data: Data, target: Field, degree: int) -> Flux:
+def equilibrate(data: Data, target: Field, degree: int, *, roughly: bool = False) -> Flux:
     """A Raviart-Thomas flux near `target` that matches the moments of f and g_N. Collective.
 
     The patches need a target that is orthogonal to the hat functions; any other one first gets a
     global lowest-order correction. A mesh with hanging nodes, and a problem with terms of lower
-    order, get one global solve instead.
+    order, get one global solve instead. If `roughly` will do, a slight imbalance is left to `repair`.
     """
     if data.topology.hanging or data.lower_order:
         return nearest_equilibrated(data, target, degree)
     rule = Quadrature(data, max(degree + 1, target.degree))
     corners = _Corners(data, rule, target, degree)
-    if not corners.balanced():
+    if not corners.balanced(_SLIGHT if roughly else _ROUND_OFF):
         correction = galerkin(data, 1, target, rule)
         corners = _Corners(data, rule, target + correction, degree)
-    q = conform(data, free_traces(data, degree), corners.solve(), data.neumann_moments(degree))
+    q = corners.solve()
     values = flux_basis(data.cell, degree).join(q, data.source(degree), corners.cells.interior(q))
     return Flux(data.spaces.write("RT", degree, values, "flux"))
 
 
 class _Corners:
-    """For each corner, q = r - S lambda on the facets at its vertex.
+    """For each corner, the load on the facets at its vertex, and the outflow through them.
 
     Attributes:
         cells: The problem of each whole cell, which is the sum of its corners'.
@@ -58,9 +59,8 @@ class _Corners:
         cell, basis = data.cell, flux_basis(data.cell, degree)
         vertices, block = len(cell.vertices), cell.facet.dimension(degree)
         # For each vertex: the facets that hold it, and their rows among a cell's flux moments.
-        self._facets = np.nonzero(cell.contains(cell.dim - 1, 0).T)[1].reshape(vertices, -1)
+        self._facets = facets_at_vertices(cell)
         self._rows = (self._facets[..., None] * block + np.arange(block)).reshape(vertices, -1)
-        self._neumann = self._weighted_neumann()
 
         # The flux basis in three ranges: trace lifts, bubbles, and source lifts, which are known.
         lifts = basis.lifts(degree)
@@ -76,9 +76,8 @@ class _Corners:
         psi_v = _merge(np.einsum("qk,qv,qj->kvj", finer, psi, v))
         f, sample = data.source(degree + 1), target.sampler(data, rule)
 
-        size = self._rows.shape[1]
-        self._S = np.empty((data.num_cells, vertices, size, size))
-        self._r = np.empty((data.num_cells, vertices, size))
+        self._load = np.empty((data.num_cells, *self._rows.shape))
+        own_rows = kept * np.arange(vertices)[:, None] + self._rows
         self._outflow = np.empty((data.num_cells, vertices))
         self.cells = Condensed.empty(data.num_cells, kept, unknown)
         for chunk in rule:
@@ -91,65 +90,36 @@ class _Corners:
             self.cells.put(cells, mass[:, :unknown, :unknown], load.sum(axis=1))
             condensed_load = load[..., :kept] + load[..., kept:] @ self.cells.extension[cells]
             self._outflow[cells] = source[..., 0]
-            self._hybridize(cells, condensed_load)
+            self._load[cells] = _merge(condensed_load).take(own_rows, axis=1)
+        self._lift_neumann()
 
-    def _hybridize(self, cells: slice | Array, loads: Array) -> None:
-        """S and r on the facets at each vertex, given the loads (cells, vertices, all moments)."""
-        (count, vertices, kept), rows = loads.shape, self._rows
-        size, dim = rows.shape[1], self._data.cell.dim
-        own_rows = kept * np.arange(vertices)[:, None] + rows
-        own_blocks = kept * rows[:, :, None] + rows[:, None]
-        b = loads.reshape(count, vertices * kept).take(own_rows, axis=1)
-        H = self.cells.matrix[cells].reshape(count, kept**2).take(own_blocks, axis=1)
-        S, w = hybridize(H.reshape(-1, size, size), constant_mode(dim, size // dim))
-        r = apply(S, b.reshape(-1, size)) + w * self._outflow[cells].reshape(-1, 1)
-        self._S[cells], self._r[cells] = S.reshape(H.shape), r.reshape(b.shape)
-
-    def _weighted_neumann(self) -> Array:
-        """The moments of psi g_N on each corner's facets."""
+    def _lift_neumann(self) -> None:
+        """Take the known moments of psi g_N, on each corner's facets, to the right-hand side."""
         data, cell, degree = self._data, self._data.cell, self._degree
         points, weights = cell.facet.rule(degree + 2)
         hats = np.stack([cell.hats(x)[0] for x in cell.embed(points, cell.facets)])
         tables = (cell.facet.polynomials(k, points) for k in (degree + 1, degree))
         products = np.einsum("q,fqv,qk,qj->vfkj", weights, hats, *tables)
         moments = data.neumann_moments(degree + 1)
-        result = np.zeros((data.num_cells, *self._rows.shape))
-        cells = np.flatnonzero(moments.any(axis=(1, 2)))
-        everywhere = _merge(np.einsum("cfk,vfkj->cvfj", moments[cells], products))
-        result[cells] = np.take_along_axis(everywhere, self._rows[None], 2)
-        return result
+        cells = np.unique(np.nonzero(data.is_neumann)[0])
+        known = np.einsum("cfk,vfkj->cvfj", moments[cells], products)
+        response = _merge(known) @ self.cells.matrix[cells]
+        self._load[cells] -= np.take_along_axis(response, self._rows[None], 2)
+        self._outflow[cells] -= known[..., 0].sum(axis=2)
 
-    def balanced(self) -> bool:
-        """Whether the sources match the Neumann flux, to round-off, in every closed patch."""
+    def balanced(self, tolerance: float) -> bool:
+        """Whether the outflows sum to zero in every closed patch, to this share of the largest."""
         data, vertices = self._data, self._data.topology.separated(0)
-        block = data.cell.facet.dimension(self._degree)
-        excess = vertices.reduce(self._outflow - self._neumann[..., ::block].sum(axis=2))
-        closed = vertices.reduce(data.is_dirichlet[:, self._facets].any(axis=2)) == 0
+        excess = vertices.reduce(self._outflow)
+        closed = vertices.reduce(data.is_dirichlet @ data.cell.contains(data.cell.dim - 1, 0)) == 0
         scale = largest(data.comm, np.abs(self._outflow))
-        return largest(data.comm, np.abs(excess[closed])) <= 1e-11 * scale
+        return largest(data.comm, np.abs(excess[closed])) <= tolerance * scale
 
     def solve(self) -> Array:
         """The sum of the patches' flux moments on each cell's sides."""
-        data, topology, size = self._data, self._data.topology, self._rows.shape[1]
-        vertices, dim = topology.separated(0), data.cell.dim
-
-        def at_corners(sides: Array) -> Array:
-            return sides[:, self._facets].reshape(-1, dim, *sides.shape[2:])
-
-        slots = Numbering.from_keys(
-            data.comm, vertices.indices.reshape(-1, 1), at_corners(topology.facets.indices),
-            where=~at_corners(data.is_dirichlet), owner=vertices.owners().reshape(-1, 1),
-        )  # fmt: skip
-        space = oriented(data.cell.facet, slots, at_corners(topology.order), self._degree)
-        S, r = self._S.reshape(-1, size, size), self._r.reshape(-1, size)
-        # A closed patch fixes its potential up to a constant. A slight shift picks one, and unlike
-        # a pinned unknown it also serves a patch whose cells meet only at the vertex.
-        np.einsum("cii->ci", S)[:] *= 1 + 1e-13
-        potential = LocalSolver(space, S, small=True)(
-            space.scatter(r - self._neumann.reshape(r.shape))
-        )
-        corners = (r - apply(S, space.gather(potential))).reshape(-1, self._rows.size)
-        return corners @ np.eye(self._rows.max() + 1)[self._rows.ravel()]
+        data, degree = self._data, self._degree
+        q = solve_patches(data, degree, self.cells.matrix, self._load, self._outflow)
+        return q + flat(data.neumann_moments(degree))
 
 
 def _merge(array: Array) -> Array:
