@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -121,7 +122,6 @@ class Table:
         self._weighted = values * rule.weights[:, None, None]
         # One large product with a reference tensor beats many small ones, while that tensor fits.
         self._rows, self._columns = np.triu_indices(values.shape[1])
-        self._reference: Array | None = None
         self._fits = rule.uniform or values.size * self.size * len(self._rows) < 2**22
         self._uniform = rule.uniform
 
@@ -141,13 +141,22 @@ class Table:
                 -1, rows, self.size
             )
             return self._weighted.reshape(rows, self.size).T @ mapped
-        if self._reference is None:
-            spec = "qia,qjb->ijab" if self._uniform else "qia,qjb->qijab"
-            full = np.einsum(spec, self._weighted, self.values, optimize=True)
-            pairs = full[..., self._rows, self._columns, :, :]
-            pairs = pairs + pairs.mT * (self._rows != self._columns)[:, None, None]
-            self._reference = pairs.reshape(-1, *pairs.shape[-3:])
         return np.tensordot(metric, self._reference, axes=2)
+
+    def product(self, metric: Array, coefficients: Array, rows: int) -> Array:
+        """The first rows of the `gram` matrices times coefficients, for a uniform metric."""
+        tensors = self._reference[0, :, :rows].reshape(-1, self.size)
+        images = (coefficients @ tensors.T).reshape(len(metric), metric.shape[2], rows)
+        return (metric @ images)[:, 0]
+
+    @cached_property
+    def _reference(self) -> Array:
+        """The matrix for each entry of the metric: (points or 1, entries, functions, functions)."""
+        spec = "qia,qjb->ijab" if self._uniform else "qia,qjb->qijab"
+        full = np.einsum(spec, self._weighted, self.values, optimize=True)
+        pairs = full[..., self._rows, self._columns, :, :]
+        pairs = pairs + pairs.mT * (self._rows != self._columns)[:, None, None]
+        return np.ascontiguousarray(pairs.reshape(-1, *pairs.shape[-3:]))
 
     def pair(self, metric: Array, trial: Table) -> Array:
         """The integrals of phi_a . G psi_b, for any G of shape (cells, points or 1, rows, columns).
@@ -181,9 +190,3 @@ def flat(sides: Array) -> Array:
 def apply(matrices: Array, vectors: Array) -> Array:
     """Each cell's matrix times its vector."""
     return np.einsum("cij,cj->ci", matrices, vectors)
-
-
-def project(matrices: Array, basis: Array) -> Array:
-    """The cell matrices on the span of the columns of `basis`."""
-    parts = chunks(len(matrices), len(basis) ** 2)
-    return np.concatenate([basis.T @ matrices[cells] @ basis for cells in parts])

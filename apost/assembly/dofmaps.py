@@ -85,13 +85,9 @@ class Space:
             return matrices[cells] * (self.signs[cells, :, None] * self.signs[cells, None])
         return np.ascontiguousarray(self._pull(self._pull(matrices[cells], cells).mT, cells).mT)
 
-    def diagonal(self, matrices: Array) -> Array:
-        """The diagonal of the assembled matrix."""
-        parts = chunks(len(matrices), self._width**2)
-        values = np.concatenate(
-            [self.to_slots(matrices, c).diagonal(0, 1, 2).copy() for c in parts]
-        )
-        return self.numbering.reduce(values.reshape(*self.numbering.indices.shape, self.block))
+    def diagonal(self, diagonals: Array) -> Array:
+        """In a nodal space, the diagonal that is assembled from diagonal cell matrices."""
+        return self.numbering.reduce(diagonals)[:, None]
 
     def assemble(self, matrices: Array, kind: str = "aij") -> PETSc.Mat:
         """The global matrix, of this PETSc type."""
@@ -224,8 +220,8 @@ class ConstrainedSpace(Space):
             p = r + square / previous * p
         return x
 
-    def diagonal(self, matrices: Array) -> Array:
-        return self._reduce(self.matrix.multiply(_diagonal(matrices) @ self.matrix).sum(axis=0))
+    def diagonal(self, diagonals: Array) -> Array:
+        return self._reduce(self.matrix.power(2).T @ diagonals.ravel())
 
     def assemble(self, matrices: Array, kind: str = "aij") -> PETSc.Mat:
         A = self._product(matrices, self)

@@ -18,10 +18,17 @@ from apost.problem import Data, Problem
 from apost.problem.problem import check_integer
 from apost.reconstruction.approximation import Approximation
 from apost.reconstruction.flux.patches import equilibrate
-from apost.reconstruction.potential.choice import RECONSTRUCTIONS
+from apost.reconstruction.potential.choice import (
+    RECONSTRUCTIONS,
+    admissible,
+    is_continuous,
+    minimize,
+)
 
 #: Flux terms below this share of the bound add under 2 % to it.
 _MINOR = 0.2
+#: A term that raises the bound by less than this factor is not worth lowering.
+_UNCHANGED = 1.001
 
 
 def estimate(
@@ -76,8 +83,17 @@ def upper_bound(
     degree: int | None = None,
 ) -> UpperBound:
     """Reconstruct s, and take t from this flux, as `estimate` describes. Collective."""
-    s, best = RECONSTRUCTIONS[reconstruction](data, given, degree), reconstruction == "minimize"
+    best = reconstruction == "minimize"
+    # A continuous potential needs no more than its boundary values, unless those are far off.
+    own = best and degree is None and is_continuous(given.primary)
+    s = (
+        admissible(data, given.primary)
+        if own
+        else RECONSTRUCTIONS[reconstruction](data, given, degree)
+    )
     upper = UpperBound(data, given, s, flux, best_constants=best)
+    if own and s is not given.primary and upper.value() > _UNCHANGED * upper.value("potential"):
+        upper.offer_potential(minimize(data, given, None))
     if best:
         # The flux at hand may be cheap rather than close; then the patches may do better.
         if given.improvable and upper.value("potential", "dirichlet") > _MINOR * upper.value():

@@ -6,8 +6,8 @@ With psi a vertex's hat function, the patch's flux t does not leave the patch, a
     (div t, v) = (psi f + grad psi . sigma_h, v).
 
 It is the one nearest to psi sigma_h with that divergence. The fluxes of all patches sum to an
-equilibrated flux. Each cell's interior is eliminated here, once for all its corners: the pairs of the
-cell and one of its vertices. `patch_solver` finds the moments on the facets.
+equilibrated flux. Each cell's interior is eliminated here, once for all its corners: the pairs of
+the cell and one of its vertices. `patch_solver` finds the moments on the facets.
 """
 
 from __future__ import annotations
@@ -33,7 +33,8 @@ def equilibrate(data: Data, target: Field, degree: int, *, roughly: bool = False
 
     The patches need a target that is orthogonal to the hat functions; any other one first gets a
     global lowest-order correction. A mesh with hanging nodes, and a problem with terms of lower
-    order, get one global solve instead. If `roughly` will do, a slight imbalance is left to `repair`.
+    order, get one global solve instead. If `roughly` will do, a slight imbalance is left to
+    `repair`.
     """
     if data.topology.hanging or data.lower_order:
         return nearest_equilibrated(data, target, degree)

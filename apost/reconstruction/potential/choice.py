@@ -38,8 +38,6 @@ def average(data: Data, given: Approximation, degree: int | None) -> fem.Functio
 
 def minimize(data: Data, given: Approximation, degree: int | None) -> fem.Function:
     """Nearly the potential of its degree that makes the potential term least."""
-    if degree is None and _is_admissible(data, given.primary):
-        return given.primary
     potentials = Potentials(data, degree or max(degree_of(given.primary) + 1, given.least_degree))
     weights = data.permeability.greatest[:, None]
     broken = broken_potential(data, given.primary, given.potential, potentials.degree)
@@ -49,14 +47,20 @@ def minimize(data: Data, given: Approximation, degree: int | None) -> fem.Functi
     return potentials.function(values, "reconstructed_potential")
 
 
-def _is_admissible(data: Data, function: fem.Function) -> bool:
-    """Whether a Function is its own reconstruction: continuous, and u_D at the Dirichlet nodes."""
-    if function.ufl_element().basix_sobolev_space != basix.SobolevSpace.H1:
-        return False
+def admissible(data: Data, function: fem.Function) -> fem.Function:
+    """A potential made continuous and u_D at the Dirichlet nodes; itself, if it is. Collective."""
     potentials = Potentials(data, degree_of(function))
     values = data.spaces.values(function, potentials.basis.nodes)
-    moved = potentials.average(values, 1.0, potentials.boundary_values()) - values
-    return largest(data.comm, np.abs(moved)) <= 1e-14 * largest(data.comm, np.abs(values))
+    fitted = potentials.average(values, 1.0, potentials.boundary_values())
+    moved = largest(data.comm, np.abs(fitted - values))
+    if is_continuous(function) and moved <= 1e-14 * largest(data.comm, np.abs(values)):
+        return function
+    return potentials.function(fitted, "reconstructed_potential")
+
+
+def is_continuous(function: fem.Function) -> bool:
+    """Whether the Function's element is in H1."""
+    return function.ufl_element().basix_sobolev_space == basix.SobolevSpace.H1
 
 
 RECONSTRUCTIONS = {"minimize": minimize, "average": average, "oswald": oswald}

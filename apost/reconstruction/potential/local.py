@@ -2,25 +2,28 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import cast
 
 import numpy as np
 
-from apost.assembly.cells import Quadrature, Table, flat, transform
+from apost.assembly.cells import Chunk, Quadrature, Table, flat, transform
 from apost.assembly.fields import Field, summed
 from apost.assembly.integrals import on_sides, round_off
 from apost.assembly.outflows import outflow_moments
 from apost.hybrid.condensation import Condensed, Structure
 from apost.hybrid.conforming import LowerOrder, solve_on_cell_boundaries
 from apost.hybrid.potentials import Potentials
-from apost.parallel import Array, total
+from apost.parallel import Array
 
 
-class LocalPotentials:
+class CellSystems:
     """The cell systems for the s that minimises |target - s|^2 / 2 - load(s). Collective.
 
     The norm is that of extended fluxes, in which s stands for its `Field`. With no terms of lower
     order, that is (K grad s, grad v) = load(v) - (target, grad v).
+    Iterating, once, yields a chunk with the systems A x = b for the step from `start`. Their
+    matrices lack the barriers, which join two cells.
 
     Args:
         potentials: The space of s.
@@ -30,9 +33,9 @@ class LocalPotentials:
         rule: By default, `rule_for` the target.
 
     Attributes:
-        cells: The systems for the step from `start`, with the cell interiors eliminated. Their
-            matrices lack the barriers, which join two cells.
-        energy: With no load, |target - s|^2, for s the start with the best interiors.
+        table: The gradients of the nodal basis.
+        lower: The terms of lower order, if there are any.
+        energy: After iterating, this rank's part of |target - start|^2.
     """
 
     def __init__(
@@ -43,27 +46,49 @@ class LocalPotentials:
         load: Array | None = None,
         rule: Quadrature | None = None,
     ) -> None:
-        data, basis = potentials.data, potentials.basis
-        rule = rule or rule_for(potentials, target)
-        table, sample = Table(rule, basis.gradients(rule.points)), target.sampler(data, rule)
-        self._potentials, self._start, energy = potentials, start, 0.0
-        self._lower = lower = LowerOrder(potentials) if data.lower_order else None
-        if lower:
-            pull, energy = _lower_order_misfit(potentials, start, target)
-            load = pull if load is None else load + pull
-        self.cells = Condensed.empty(data.num_cells, basis.num_outer, table.size)
-        for chunk in rule:
-            sigma, inverse_K_sigma = sample(chunk)
+        data, self._start, self._load = potentials.data, start, load
+        self._rule = rule = rule or rule_for(potentials, target)
+        self.table = Table(rule, potentials.basis.gradients(rule.points))
+        self._sample, self.energy = target.sampler(data, rule), 0.0
+        self.lower = LowerOrder(potentials) if data.lower_order else None
+        if self.lower:
+            pull, self.energy = _lower_order_misfit(potentials, start, target)
+            self._load = pull if load is None else load + pull
+
+    def __iter__(self) -> Iterator[tuple[Chunk, Array, Array]]:
+        table, start, weights = self.table, self._start, self._rule.weights
+        for chunk in self._rule:
+            sigma, inverse_K_sigma = self._sample(chunk)
             gradient = table(start[chunk.cells] - start[chunk.cells, :1])
             misfit = sigma + transform(chunk.stiffness, gradient)
-            energy += np.einsum("cqi,cqi->q", misfit, inverse_K_sigma + gradient) @ rule.weights
-            b = (0 if load is None else load[chunk.cells]) - table.test(misfit)
+            self.energy += np.einsum("cqi,cqi->q", misfit, inverse_K_sigma + gradient) @ weights
+            b = (0 if self._load is None else self._load[chunk.cells]) - table.test(misfit)
             A = table.gram(chunk.stiffness)
-            if lower:
-                A += lower.matrices(cast(slice, chunk.cells))
+            if self.lower:
+                A += self.lower.matrices(cast(slice, chunk.cells))
+            yield chunk, A, b
+
+
+class LocalPotentials:
+    """The `CellSystems` with these arguments, kept with their interiors eliminated. Collective.
+
+    Attributes:
+        cells: Those systems.
+    """
+
+    def __init__(
+        self,
+        potentials: Potentials,
+        start: Array,
+        target: Field,
+        load: Array | None = None,
+        rule: Quadrature | None = None,
+    ) -> None:
+        systems = CellSystems(potentials, start, target, load, rule)
+        self._potentials, self._start, self._lower = potentials, start, systems.lower
+        self.cells = Condensed.empty(len(start), potentials.basis.num_outer, systems.table.size)
+        for chunk, A, b in systems:
             self.cells.put(chunk.cells, A, b)
-            energy -= np.vdot(b[:, basis.num_outer :], self.cells.shift[chunk.cells])
-        self.energy = total(data.comm, energy)
 
     def solve(self) -> Array:
         """The nodal values of s, from one global solve. Collective."""

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from apost.assembly.cells import apply, project
+from apost.assembly.cells import Quadrature, apply
 from apost.assembly.fields import Field
+from apost.hybrid.condensation import Condensed
 from apost.hybrid.potentials import Potentials, vertex_space
 from apost.parallel import Array, total
-from apost.reconstruction.potential.local import LocalPotentials, rule_for
+from apost.reconstruction.potential.local import CellSystems, LocalPotentials, rule_for
 from apost.solvers.amg import one_cycle
 from apost.solvers.nullspace import regular
 
@@ -26,42 +27,83 @@ def descend(potentials: Potentials, start: Array, target: Field) -> Array:
     if potentials.data.barriers:  # they couple the cells too strongly for the diagonal
         return LocalPotentials(potentials, start, target, rule=rule).solve()
     for _ in range(3):
-        local = LocalPotentials(potentials, start, target, rule=rule)
-        step, converged = _conjugate_gradients(potentials, local)
-        start = local.result(step)
+        systems = _Systems(potentials, CellSystems(potentials, start, target, rule=rule), rule)
+        step, converged = _conjugate_gradients(potentials, systems)
+        start = start + systems.with_interiors(step)
         if converged:
             break
     return start
 
 
-def _conjugate_gradients(potentials: Potentials, local: LocalPotentials) -> tuple[Array, bool]:
+class _Systems:
+    """What conjugate gradients need of the condensed cell systems S y = load. Collective.
+
+    Where a cell's matrix is its constant metric times a reference tensor, only the metric is kept.
+
+    Attributes:
+        load, diagonal: Those of each cell: shape (cells, outer nodes).
+        hats: The vertex functions at the outer nodes.
+        projected: S on their span.
+        energy: |target - s|^2, for s the start with the best interiors.
+    """
+
+    def __init__(self, potentials: Potentials, systems: CellSystems, rule: Quadrature) -> None:
+        data, outer, self._table = potentials.data, potentials.basis.num_outer, systems.table
+        self.hats = hats = data.cell.hats(potentials.basis.nodes[:outer])[0]
+        self.load, self.diagonal = np.empty((2, data.num_cells, outer))
+        self.projected = np.empty((data.num_cells, hats.shape[1], hats.shape[1]))
+        self._by_metric, gained = rule.uniform and not systems.lower, 0.0
+        #: For each chunk: its cells, its metrics or matrices, and the map to its interiors.
+        self._parts: list[tuple[slice | Array, Array, Array, Array]] = []
+        for (cells, metric, _), A, b in systems:
+            S, load, extension, shift = part = Condensed.empty(len(b), outer, b.shape[1])
+            part.put(slice(None), A, b)
+            self.load[cells], self.diagonal[cells] = load, S.diagonal(0, 1, 2)
+            self.projected[cells] = hats.T @ S @ hats
+            self._parts.append((cells, metric.copy() if self._by_metric else S, extension, shift))
+            gained += np.vdot(b[:, outer:], shift)
+        self.energy = total(data.comm, systems.energy - gained)
+
+    def multiply(self, y: Array) -> Array:
+        """Overwrite the values y at each cell's outer nodes with S y."""
+        for cells, kept, extension, _ in self._parts:
+            if self._by_metric:
+                whole = np.hstack([y[cells], apply(extension, y[cells])])
+                y[cells] = self._table.product(kept, whole, y.shape[1])
+            else:
+                y[cells] = apply(kept, y[cells])
+        return y
+
+    def with_interiors(self, y: Array) -> Array:
+        """The values y at the outer nodes, followed by the best ones inside."""
+        inner = [shift + apply(extension, y[cells]) for cells, _, extension, shift in self._parts]
+        return np.hstack([y, np.concatenate(inner)])
+
+
+def _conjugate_gradients(potentials: Potentials, systems: _Systems) -> tuple[Array, bool]:
     """The step on cell boundaries; and False if the term fell too far to be tracked.
 
     The preconditioner adds the inverse diagonal to one global solve for the vertex functions.
     """
-    data, S = potentials.data, local.cells.matrix
+    data, hats = potentials.data, systems.hats
     space, coarse = potentials.free_space, vertex_space(data)
     slots = space.numbering
-    hats = data.cell.hats(potentials.basis.nodes[: S.shape[1]])[0]
-    shares = (potentials.own / slots.combine(potentials.own).clip(min=1))[..., None]
-    diagonal = space.diagonal(S)
-    projected = project(S, hats)
+    shares = 1 / slots.reduce(potentials.own).clip(min=1)[:, None]
+    diagonal, r = space.diagonal(systems.diagonal), space.scatter(systems.load)
+    A = coarse.assemble(regular(data.comm, systems.projected, data.floating))
+    del systems.diagonal, systems.load, systems.projected
 
     def dot(a: Array, b: Array) -> float:
         return total(data.comm, np.vdot(a, b))
 
-    r = space.scatter(local.cells.load)
-    x, p, previous, energies = np.zeros_like(r), np.zeros_like(r), np.inf, [local.energy]
-    A = coarse.assemble(regular(data.comm, projected, data.floating))
+    x, p, previous, energies = np.zeros_like(r), np.zeros_like(r), np.inf, [systems.energy]
     with one_cycle(A, data.cell.dim) as solver:
         while len(energies) <= _MAX_ITERATIONS and energies[-1] > _RANGE * energies[0]:
-            smooth = coarse.gather(
-                solver(coarse.scatter((shares * slots.gather(r))[..., 0] @ hats))
-            )
-            z = r / diagonal + slots.reduce(shares * (smooth @ hats.T)[..., None])
+            smooth = coarse.gather(solver(coarse.scatter(slots.gather((shares * r)[:, 0]) @ hats)))
+            z = r / diagonal + shares * slots.reduce(smooth @ hats.T)[:, None]
             current = dot(r, z)
             p = z + current / previous * p
-            Sp = space.scatter(apply(S, space.gather(p)))
+            Sp = space.scatter(systems.multiply(space.gather(p)))
             curvature = dot(p, Sp)
             if not (current > 0 and curvature > 0):
                 break
