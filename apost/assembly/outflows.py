@@ -51,7 +51,7 @@ def outflows(data: Data, *fields: Field, exact: Expr | None = None) -> Iterator[
         for field in fields:
             leak = summed([(sign, ufl.dot(t, n)) for sign, t in field.fluxes])
             if inside and field.fluxes:
-                moments = _moments(data, leak * data.sides(sides).measure, sides, degree)
+                moments = _moments(data, leak, sides, degree, weighted=True)
                 leak = side_density(data, over_both_sides(data, moments, degree) / 2)
             excess = summed([*field.potentials, *((-k, levels[d]) for k, d in field.drives)])
             if exact is not None:
@@ -98,13 +98,13 @@ def _jump(data: Data, potential: Expr, sides: Array, degree: int) -> Expr:
     return jump / area
 
 
-def _moments(data: Data, polynomial: Expr, sides: Array, degree: int) -> Array:
-    """The coefficients on the reference facet: shape (cells, facets, moments)."""
-    facet = data.cell.facet
+def _moments(data: Data, trace: Expr, mask: Array, degree: int, *, weighted: bool = False) -> Array:
+    """The moments of a trace that is a polynomial; if `weighted`, one over the area element."""
+    facet, sides = data.cell.facet, data.sides(mask)
     points, weights = facet.rule(degree + 1)
     tests = weights[:, None] * facet.polynomials(degree, points)
-    found = np.zeros((*sides.shape, tests.shape[1]))
-    found[sides] = data.sides(sides).sample(polynomial, points) @ tests
+    found = np.zeros((*mask.shape, tests.shape[1]))
+    found[mask] = sides.sample(trace * sides.measure if weighted else trace, points) @ tests
     return found
 
 
