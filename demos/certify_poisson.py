@@ -23,16 +23,17 @@ V = fem.functionspace(domain, ("Lagrange", 1))
 u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(domain)
 f = 10 * ufl.exp(-((x[0] - 0.5) ** 2 + (x[1] - 0.5) ** 2) / 0.02)
 g = ufl.sin(5 * x[0])
+bcs = [fem.dirichletbc(0.0, fem.locate_dofs_geometrical(V, walls), V)]
 u_h = LinearProblem(
     ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx,
     f * v * ufl.dx + g * v * ufl.ds,
-    bcs=[fem.dirichletbc(0.0, fem.locate_dofs_geometrical(V, walls), V)],
+    bcs=bcs,
     petsc_options_prefix="poisson_",
     petsc_options={"ksp_type": "preonly", "pc_type": "lu"},
 ).solve()
 
 # apost's Neumann data is the outward flux, -grad u . n.
-problem = apost.Problem(domain, f=f, dirichlet={walls: 0.0}, neumann=-g)
+problem = apost.Problem(domain, f=f, dirichlet=bcs, neumann=-g)
 estimate = apost.certify(problem, u_h, lower=True)
 if domain.comm.rank == 0:
     print(estimate)

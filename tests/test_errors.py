@@ -178,7 +178,7 @@ def test_bad_arguments(mesh):
         (
             TypeError,
             "scalar potential",
-            lambda: apost.certify(problem, fem.Function(fem.functionspace(mesh, ("P", 1, (2,))))),
+            lambda: apost.certify(problem, fem.Function(fem.functionspace(mesh, ("P", 1, (3,))))),
         ),
     ]:
         with pytest.raises(kind, match=cause):

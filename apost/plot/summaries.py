@@ -78,7 +78,7 @@ def _label_sparsely(ax: Axes) -> None:
 
 def _legend_below(ax: Axes) -> None:
     """Under the axis' name, where it covers no curve."""
-    below = ax.transAxes + ScaledTranslation(0, -0.42, ax.figure.dpi_scale_trans)
+    below = ax.transAxes + ScaledTranslation(0, -0.46, ax.figure.dpi_scale_trans)
     labels = ax.get_legend_handles_labels()[1]
     ax.legend(
         loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=below, frameon=False,

@@ -373,5 +373,7 @@ class Data:
                 f"With no Dirichlet part the sources must match the boundary flux, but f gives "
                 f"{produced:.9g} and the outflow is {lost:.9g}: an imbalance of "
                 f"{produced - lost:.6g}. Balance them, or fix u on part of the boundary."
+                + " The opposite sign would fit: neumann is the outward flux -K grad u . n."
+                * (abs(produced + lost) < 1e-3 * abs(lost))
             )
         return (produced - lost) / total(self.comm, self.geometry.volumes)
