@@ -159,3 +159,14 @@ def test_the_signs_of_other_scripts_are_pointed_out(mixed_poisson):
     driven = apost.Problem(mesh, dirichlet={left: 1.0, right: 0.0})
     flux = apost.solve(driven, apost.Mixed(0)).flux
     assert complaints(driven, -flux) == ["-sigma"] and not complaints(driven, flux)
+
+
+def test_an_exact_pair_beside_a_river():
+    """u = |x - 1/2| sends 2 into the river, which is alpha (u - u_R). The reaction takes f."""
+    mesh = box("triangle", 4, distort=0.2, seed=1)
+    u, sigma = (fem.Function(fem.functionspace(mesh, e)) for e in (("P", 1), ("DG", 0, (2,))))
+    u.interpolate(lambda x: abs(x[0] - 0.5))
+    sigma.interpolate(lambda x: np.stack([np.sign(0.5 - x[0]), 0 * x[0]]))
+    river = {apost.Interior(lambda x: np.isclose(x[0], 0.5)): (4.0, -0.5)}
+    problem = apost.Problem(mesh, f=u, dirichlet={left: 0.5, right: 0.5}, reaction=1, robin=river)
+    assert apost.certify(problem, (sigma, u)).bound < 1e-11
