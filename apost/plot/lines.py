@@ -125,6 +125,7 @@ def wells(
     halo = [Stroke(linewidth=1.8, foreground="white", alpha=0.8), Normal()]
     with together(view.comm):
         view.dress(ax)
+        middle = np.mean([ax.get_xlim(), ax.get_ylim()], axis=1)
         for well, path in zip(problem.wells, problem.completions.paths, strict=True):
             shown = path @ view.frame[:, : path.shape[2]].T
             _draw(ax, shown, "black", 1.0).set_path_effects(halo)
@@ -132,9 +133,12 @@ def wells(
             marker = "o" if well.rate is None else "v"
             ax.plot(*head, marker, ms=4.5, mfc="white", mec="black", mew=0.8, clip_on=False)
             if names and well.name:
+                right, up = np.where(head <= middle, 1, -1) * [1, view.upwards]  # to the middle
                 ax.annotate(
-                    well.name, head, (3, 3), textcoords="offset points", parse_math=False,
+                    well.name, head, (3 * right, 3 * up), textcoords="offset points",
+                    ha="left" if right > 0 else "right", va="bottom" if up > 0 else "top",
                     fontsize=8 if len(problem.wells) <= 10 else 5, path_effects=halo,
+                    parse_math=False,
                 )  # fmt: skip
     return ax
 

@@ -207,11 +207,11 @@ SCHEDULE\nWELSPECS\nI G 1 1 /\nP1 G 2 1 /\nP2 G 4 1 /\n/
 COMPDAT\n'*' 2* 1 1 /\n/
 """
 WELLS = """version = 1
-grid = { file = "field.data", scale = 2 }
+grid = { file = "field.data", layer = 1, scale = 4 }
 problem = {}
 wells = { I.rate = 3, "P*".potential = 1, P2.potential = 7 }
 quantities = { u.well_potential = "I", q.well_rate = "P1", k.effective_permeability = "y" }
-method = { name = "Mixed", degree = 2 }
+output.pictures = false
 """
 
 
@@ -219,15 +219,16 @@ method = { name = "Mixed", degree = 2 }
 def test_a_deck_with_wells_and_multipliers(run, folder):
     write_text(WORLD, folder / "field.data", FIELD)
     code, summary, _ = run(WELLS)
-    assert (code, summary["mesh"]["cells"]) == (0, 4) and "overview.png" in summary["files"]
+    assert (code, summary["mesh"]["cells"]) == (0, 4)
     assert summary["wells"]["P2"] == {"rate": pytest.approx(0, abs=1e-9), "potential": 7}
-    # Two well indices, the barrier, and a third of each cell are in series.
-    resistance = 2 * np.log(4.4705 / 0.1524) / (2 * np.pi * 10 * 2) + (3 + 2 / 3) * 10 / 10 / 20
+    # In series are I's index, a third of its cell, the barrier, and P1's cell with its reaction.
+    root = np.sqrt(2 * np.pi / np.log(4.4705 / 0.1524))
+    exact = 1 + 3 * (1 / root**2 + 1 / 3 + 3 + 1 / (root * np.tanh(root))) / 20
     found = summary["quantities"]
     assert found["u"]["guaranteed"] and found["q"]["guaranteed"]
-    assert found["u"]["lower"] == pytest.approx(1 + 3 * resistance, rel=2e-3)
+    assert exact - 1e-3 < found["u"]["lower"] < exact < found["u"]["upper"] < exact + 1e-3
     assert (found["q"]["lower"], found["q"]["upper"]) == pytest.approx((-3, -3))
-    assert_holds(found["k"], 10)
+    assert_holds(found["k"], 20)
 
 
 @pytest.mark.parametrize(
@@ -455,7 +456,7 @@ def test_the_manual_lists_every_key_and_its_cases_are_valid(tmp_path):
         assert [key for key in keys if f"`{key}`" not in section] == []
     for text in re.findall(r"```toml\n(version.*?)```", manual, re.DOTALL):
         (tmp_path / "case.toml").write_text(text)
-        assert case_keys.read_settings(tmp_path / "case.toml")["problem"]
+        assert "problem" in case_keys.read_settings(tmp_path / "case.toml")
 
 
 @pytest.mark.serial

@@ -70,7 +70,8 @@ def test_a_rate_and_the_potential_that_it_needs_agree():
     ]
     solution = apost.solve(apost.Problem(mesh, K, wells=fixed), apost.Mixed(2))
     found = apost.enclose(solution, apost.WellRate(fixed[0]))
-    assert found.guaranteed and (found.lower, found.upper) == pytest.approx((3, 3), rel=1e-3)
+    # A given rate is spread evenly over the well's cell, and the flow at a given potential is not.
+    assert found.guaranteed and (found.lower, found.upper) == pytest.approx((3, 3), rel=0.01)
     with pytest.raises(ValueError, match="is given"):
         apost.enclose(solution, apost.WellPotential(fixed[0]))
 
