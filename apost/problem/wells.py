@@ -248,5 +248,5 @@ class Completions:
         if self.wells:
             new.numbers = transfer.cell_values(self.numbers)
             new._densities = transfer.cell_values(self._densities)
-            del new._terms  # they are in the problem's f and c by now
+            vars(new).pop("_terms", None)  # they are in the problem's f and c by now
         return new
