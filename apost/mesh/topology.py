@@ -85,6 +85,7 @@ class Topology:
         self.sealed = self.barriers = self.sinks = np.zeros_like(self.boundary)
         self.has_walls = self.has_sinks = False
         self._uncut: Topology | None = None
+        self._pieces: Numbering | None = None
         self.lines = self._find_lines()
 
     def cut(self, sealed: Array, barriers: Array, sinks: Array) -> Topology:
@@ -124,9 +125,16 @@ class Topology:
                 link = np.where(whole.fine, coarse, new.facets.indices)
                 new.links = Numbering(comm, link, new.facets.size)
         if new.has_walls:
-            new._separated = {}
+            new._separated, new._pieces = {}, None
             new.lines = new._find_lines()
         return new
+
+    @property
+    def pieces(self) -> Numbering:
+        """The connected piece of the domain that each cell lies in."""
+        if self._pieces is None:
+            self._pieces = Numbering.from_keys(self.comm, components(self.links))
+        return self._pieces
 
     @property
     def uncut(self) -> Topology:

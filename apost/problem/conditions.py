@@ -47,15 +47,25 @@ class Parts(NamedTuple):
     Attributes:
         dirichlet, neumann: The sides with the values of u and of sigma . n.
         robin: The sides that leak.
-        barriers: The sides with a finite resistance R.
-        sealed: The mask of the sides of infinite resistance.
+        barriers: The sides with a resistance R, which a Constant may set to zero or infinity.
+        nowhere: The mask of no sides.
     """
 
     dirichlet: list[Part]
     neumann: list[Part]
     robin: list[RobinPart]
     barriers: list[Part]
-    sealed: Array
+    nowhere: Array
+
+    @property
+    def walls(self) -> list[str]:
+        """What each barrier is at present: "open", "sealed" or "finite"."""
+        values = (float(R.value) if isinstance(R, fem.Constant) else 1 for _, R in self.barriers)
+        return [{0: "open", np.inf: "sealed"}.get(value, "finite") for value in values]
+
+    def barriers_that_are(self, kind: str) -> list[Part]:
+        """Those of one of the kinds in `walls`."""
+        return [part for part, own in zip(self.barriers, self.walls, strict=True) if own == kind]
 
     @property
     def all(self) -> list[Part | RobinPart]:
@@ -69,7 +79,7 @@ class Parts(NamedTuple):
 
     def union(self, parts: list[Part] | list[RobinPart]) -> Array:
         """The mask of the sides of these parts."""
-        return np.any([np.zeros_like(self.sealed), *(part.sides for part in parts)], axis=0)
+        return np.any([self.nowhere, *(part.sides for part in parts)], axis=0)
 
     def mapped(self, sides: Callable[[Array], Array], datum: Callable[[Expr], Expr]) -> Parts:
         """The same parts, with a function applied to each mask and another to each datum."""
@@ -78,13 +88,14 @@ class Parts(NamedTuple):
             [Part(sides(part.sides), datum(part.value)) for part in self.neumann],
             [RobinPart(sides(p.sides), datum(p.alpha), datum(p.value)) for p in self.robin],
             [Part(sides(part.sides), datum(part.value)) for part in self.barriers],
-            sides(self.sealed),
+            sides(self.nowhere),
         )
 
     def cut(self, topology: Topology) -> Topology:
         """The topology in which these parts' interior facets separate what they should."""
         sinks = (self.union(self.dirichlet) | self.union(self.robin)) & ~topology.uncut.boundary
-        return topology.cut(self.sealed, self.union(self.barriers), sinks)
+        sealed, finite = (self.union(self.barriers_that_are(k)) for k in ("sealed", "finite"))
+        return topology.cut(sealed, finite, sinks)
 
 
 def locate_parts(
@@ -121,18 +132,13 @@ def locate_parts(
     sides[None] = topology.boundary & ~np.any([found for _, found in named], axis=0)
     if not claims:
         neumann = {**neumann, None: fem.Constant(topology.mesh, 0.0)}
-    seals = [inside[where] for where, R in barriers.items() if _is_constant(R, np.inf)]
     return Parts(
         [Part(sides[where], value) for where, value in dirichlet.items()],
         [Part(sides[where], value) for where, value in neumann.items()],
         [RobinPart(sides[where], *pair) for where, pair in robin.items()],
-        [Part(inside[where], R) for where, R in barriers.items() if not _is_constant(R, np.inf, 0)],
-        np.any([np.zeros_like(topology.boundary), *seals], axis=0),
+        [Part(inside[where], R) for where, R in barriers.items()],
+        np.zeros_like(topology.boundary),
     )
-
-
-def _is_constant(expression: Expr, *values: float) -> bool:
-    return isinstance(expression, fem.Constant) and float(expression.value) in values
 
 
 def _check_places(

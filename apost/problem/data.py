@@ -18,7 +18,7 @@ from apost.mesh.functions import FunctionSpaces
 from apost.mesh.geometry import EPSILON, Geometry, adjugate, det
 from apost.mesh.quadrature import size
 from apost.mesh.topology import Topology
-from apost.parallel import Array, Numbering, anywhere, components, largest, together, total
+from apost.parallel import Array, anywhere, largest, together, total
 from apost.problem.boundary import Part
 from apost.problem.coefficients import Range, positive_range
 from apost.problem.conditions import Parts
@@ -71,7 +71,8 @@ class Data:
         self.topology, self.mesh, self.comm = topology, topology.mesh, topology.comm
         self.cell, self.num_cells = topology.cell, topology.num_cells
         self.K, self.f, reaction, self.gravity, parts = equation
-        self.dirichlet, self.neumann, self.robin, self.barriers, _ = parts
+        self.dirichlet, self.neumann, self.robin = parts.dirichlet, parts.neumann, parts.robin
+        self.barriers = parts.barriers_that_are("finite")
         self.expressions = equation.expressions
         self.quadrature_degree = quadrature_degree
         self.cells = np.arange(self.num_cells, dtype=np.int32)
@@ -81,8 +82,8 @@ class Data:
         self.is_dirichlet, self.is_robin = parts.union(self.dirichlet), parts.union(self.robin)
         self.is_barrier = parts.union(self.barriers)
         self.is_neumann = topology.boundary & ~self.is_dirichlet & ~self.is_robin
-        if anywhere(self.comm, parts.sealed):
-            self.neumann = [*self.neumann, Part(parts.sealed, fem.Constant(self.mesh, 0.0))]
+        if anywhere(self.comm, topology.sealed):
+            self.neumann = [*self.neumann, Part(topology.sealed, fem.Constant(self.mesh, 0.0))]
         self._moments: dict[str, tuple[int, Integrals]] = {}
 
         self.permeability = Permeability(self.K, self.all_cells)
@@ -134,11 +135,6 @@ class Data:
                     f"{name} differs between the two sides of an interior facet of "
                     f"{self.all_cells.worst_place(two_valued.any(axis=1))}. Give it one value."
                 )
-
-    @cached_property
-    def pieces(self) -> Numbering:
-        """The connected piece of the domain that each cell lies in."""
-        return Numbering.from_keys(self.comm, components(self.topology.links))
 
     @cached_property
     def centre_metric(self) -> Array:

@@ -109,11 +109,11 @@ class Problem:
         self.boundary = Boundary(topology, self.facet_tags)
         conditions = self.dirichlet, self.neumann, self.robin, self.barriers
         self._parts = locate_parts(topology, self.boundary, *conditions)
-        self.topology = self._parts.cut(topology)
+        self.topology, self._walls = self._parts.cut(topology), self._parts.walls
         self.completions = Completions(topology, self.K, self.gravity, wells)
         self.f, self.reaction = self.completions.added_to(self.f, self.reaction)
         self.wells, self._fingerprint = self.completions.wells, b""
-        _check_connected(self.data())
+        self.data()
 
     @property
     def _equation(self) -> Equation:
@@ -121,11 +121,10 @@ class Problem:
 
     def transferred(self, transfer: MeshTransfer) -> Problem:
         """This problem on a new mesh, whose facets keep their parents' conditions. Collective."""
-        masks = [self._parts.sealed, *(part.sides for part in self._parts.all)]
-        if not all(transfer.follows(sides) for sides in masks):
+        if not all(transfer.follows(part.sides) for part in self._parts.all):
             raise ValueError("The new mesh follows the boundary parts of another problem.")
         self._restriction.update()
-        old = [*self._equation.expressions, *self.barriers.values()]
+        old = self._equation.expressions
         moved = dict(zip(map(id, old), transfer.expressions(old), strict=True))
         new = copy(self)
         new.mesh, new._restriction = transfer.mesh, Restriction(transfer.mesh)
@@ -143,7 +142,7 @@ class Problem:
         topology = Topology(new.mesh)
         new.boundary = self.boundary.transferred(transfer, topology, new.facet_tags)
         new._parts = self._parts.mapped(transfer.side_values, lambda datum: moved[id(datum)])
-        new.topology, new._fingerprint = new._parts.cut(topology), b""
+        new.topology, new._walls, new._fingerprint = new._parts.cut(topology), new._parts.walls, b""
         new.data()
         return new
 
@@ -170,9 +169,12 @@ class Problem:
         self.completions.update()
         now = fingerprint(self.mesh, self._equation.expressions)
         if anywhere(self.mesh.comm, now != self._fingerprint):
+            if anywhere(self.mesh.comm, self._walls != self._parts.walls):
+                self.topology, self._walls = self._parts.cut(self.topology), self._parts.walls
             self._data = Data(self.topology, self._equation, self.quadrature_degree)
             if self._f_vanished and (reason := vanished_derivative(self.K)):
                 self._data.reasons["f"] = reason
+            _check_connected(self._data)
             self._fingerprint = now
         return self._data
 
@@ -215,10 +217,11 @@ def _check_tags(mesh: Mesh, tags: MeshTags | None, dim: int, name: str) -> MeshT
 
 def _check_connected(data: Data) -> None:
     """Refuse a piece of the mesh whose potential nothing fixes, unless it is the only piece."""
-    if data.floating and data.pieces.global_size == 1:
+    pieces = data.topology.pieces
+    if data.floating and pieces.global_size == 1:
         return
     fixed = (data.is_dirichlet | data.is_robin).any(axis=1) | (data.reaction_totals.values > 0)
-    floating = data.pieces.combine(fixed) == 0
+    floating = pieces.combine(fixed) == 0
     with together(data.comm):
         if floating.any():
             place = data.geometry.place(floating.argmax())

@@ -137,6 +137,18 @@ def test_flows_in_one_dimension_are_enclosed(name):
     assert found.upper - found.lower <= 1e-3 * abs(flow)
 
 
+def test_a_constant_may_open_and_seal_a_barrier():
+    mesh = shuffled("triangle", 12)
+    R = fem.Constant(mesh, 0.0)
+    problem = apost.Problem(mesh, dirichlet={left: 1.0, right: 0.0}, barriers={middle: R})
+    for value in (0.0, 3.0, np.inf, 1.0, 0.0):
+        R.value = value
+        found = apost.enclose(apost.solve(problem, METHODS[2]), FlowRate(right))
+        assert (
+            found.guaranteed and found.lower <= 1 / (1 + value) <= found.upper < found.lower + 1e-6
+        )
+
+
 def test_a_certified_function_encloses_a_mean_and_a_leak():
     problem, u = manufactured(shuffled("triangle", 12), 2.0, 3.0)
     poor = fem.Function(fem.functionspace(problem.mesh, ("Lagrange", 1)))

@@ -82,7 +82,7 @@ def series_resistance(data: Data) -> float:
     """
     if not data.lower_order:
         return 0.0
-    conductances, pieces = data.conductances, data.pieces
+    conductances, pieces = data.conductances, data.topology.pieces
     exits = conductances[:, -1] + (conductances[:, :-1] * data.is_robin).sum(axis=1)
     closed = (pieces.reduce(data.is_dirichlet.any(axis=1)) == 0) & (not data.floating)
     way_out = max(largest(data.comm, 1 / pieces.reduce(exits)[closed]), 0)
