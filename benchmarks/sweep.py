@@ -21,6 +21,7 @@ parser.add_argument("--first", type=int, default=0, help="the first seed")
 parser.add_argument("--cells", nargs="+", default=CELLS, help="drawn with equal odds")
 parser.add_argument("--degrees", type=int, default=2, help="how many of each method, in 2D")
 parser.add_argument("--narrow", type=float, default=0.15, help="the share of narrow features")
+parser.add_argument("--wide", type=float, default=0.3, help="the share of terms of lower order")
 parser.add_argument("--verbose", action="store_true", help="print each case")
 args = parser.parse_args()
 show = partial(print, flush=True) if MPI.COMM_WORLD.rank == 0 else lambda *_: None
@@ -32,9 +33,10 @@ def candidates(cell):
 
 def tally(outcomes):
     groups = {
-        "resolved": [o for o in outcomes if o.resolved],
+        "resolved": [o for o in outcomes if o.resolved and "wide" not in o.name],
         "unresolved": [o for o in outcomes if not o.resolved and "width" not in o.name],
         "narrow": [o for o in outcomes if "width" in o.name],
+        "wide": [o for o in outcomes if "wide" in o.name],
     }
     counts = (f"{sum(o.guaranteed for o in g)} of {len(g)} {name}" for name, g in groups.items())
     return f"{sum(bool(o.violated) for o in outcomes)} violations; guaranteed: {', '.join(counts)}"
@@ -42,7 +44,7 @@ def tally(outcomes):
 
 outcomes = []
 for seed in range(args.first, args.first + args.cases):
-    outcomes.append(outcome := trial(seed, args.cells, candidates, args.narrow))
+    outcomes.append(outcome := trial(seed, args.cells, candidates, args.narrow, args.wide))
     if outcome.violated:
         show(f"VIOLATION, {outcome.name}: {outcome.violated}")
     elif args.verbose:

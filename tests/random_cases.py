@@ -9,6 +9,7 @@ from typing import NamedTuple
 import narrow_cases
 import numpy as np
 import ufl
+import wide_cases
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 from nested_meshes import random_nested
@@ -110,10 +111,14 @@ class Outcome(NamedTuple):
         return {k: v for k, v in self.checks.items() if not v[0] <= v[1] <= v[2]}
 
 
-def trial(seed, cells, candidates, narrow=0.0):
-    """One case on one of these cells. It has a narrow feature with the probability `narrow`."""
+def trial(seed, cells, candidates, narrow=0.0, wide=0.0):
+    """One case on one of these cells.
+
+    With the probability `narrow` it has a narrow feature, and with `wide` terms of lower order.
+    """
     rng = np.random.default_rng(seed)
-    cell, is_narrow = str(rng.choice(cells)), rng.random() < narrow
+    cell, draw, outlet = str(rng.choice(cells)), rng.random(), right
+    is_narrow, is_wide = draw < narrow, draw >= 1 - wide
     choices = [apost.Mixed(0), apost.Lagrange(1)] if is_narrow else candidates(cell)
     method = choices[rng.integers(len(choices))]
     takes_nesting = isinstance(method, apost.Mixed | apost.PrimalHybrid | apost.Lagrange)
@@ -123,6 +128,11 @@ def trial(seed, cells, candidates, narrow=0.0):
         feature, width = rng.choice(narrow_cases.FEATURES), 10 ** rng.uniform(-8, 0) / n
         stated, flow, u = narrow_cases.problem(rng, mesh, feature, width)
         feature, resolved, reconstruction = f"{feature} of width {width:.1e}", False, "minimize"
+    elif is_wide:
+        inside = "nothing" if nested else str(rng.choice(wide_cases.INSIDE))
+        stated, u, flow, sizes = wide_cases.problem(rng, mesh, n, inside)
+        feature, resolved, outlet = f"wide with {inside} inside, {sizes}", True, wide_cases.ROBIN
+        reconstruction = rng.choice(["minimize", "average", "oswald"])
     else:
         feature, flow = rng.choice(FEATURES), None
         stated, u, resolved = problem(rng, mesh, n, feature, rng.random() < 0.5)
@@ -132,7 +142,7 @@ def trial(seed, cells, candidates, narrow=0.0):
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         solution = apost.solve(stated, method)
         if flow is not None:
-            interval = apost.enclose(solution, apost.FlowRate(right))
+            interval = apost.enclose(solution, apost.FlowRate(outlet))
             if guaranteed := interval.guaranteed:
                 checks["flow"] = interval.lower, flow, interval.upper
         if u is not None and guaranteed:

@@ -24,6 +24,8 @@ DEMOS = sorted((CHECKOUT / "demos").glob("*.py"))
 #: What a demo must print. The numbers are the thesis' indices, and Naji's recomputed Table 1.
 EXPECTED = {
     "spe10": [r"stopped: tolerance met", r"The true flow rate is in \[.*\] \(proven\)\.\n$"],
+    "aquifer": [r"true inflow is in \[.*\] m3/day \(proven\)"],
+    "heat_steps": [r"The error in time is not bounded"],
     "mhm_maps": [r"1\.059 +1\.059\n", r"1\.090 +1\.09\n", r"1\.024 +1\.073 +1\.07\n"],
     "compare_methods": [r"3\.499e-03 2\.441e-02 4\.110e-02 2\.850e-02 .* 1\.189 +1\.932"],
 }

@@ -26,3 +26,8 @@ def test_narrow_features_are_enclosed_or_flagged():
     outcomes = [trial(seed, ["quadrilateral"], None, narrow=1) for seed in range(6)]
     assert [o.name for o in outcomes if o.violated] == []
     assert sum(o.guaranteed for o in outcomes) >= 4
+
+
+def test_terms_of_lower_order():
+    outcomes = [trial(seed, ["triangle"], lambda _: [apost.Mixed(0)], wide=1) for seed in (3, 5)]
+    assert [o.name for o in outcomes if o.violated or not o.guaranteed] == []
