@@ -78,7 +78,7 @@ show(
 
 figure, axes = plot.subplots(3, 1, figsize=(9, 11))
 plot.field(solution.potential, ax=axes[0], title="head (m)")
-plot.field(solution.flux, ax=axes[1], title="flow (m²/day)", robust=True)
+plot.field(solution.flux, ax=axes[1], title="flow (m²/day)", limits=(0, 2))
 plot.mesh(step.problem.mesh, ax=axes[2]).set_title("adapted mesh")
 axes[0].plot([1500, 1500, 2000, 2000], [0, 750, 1250, 2000], color="w", label="river")
 axes[0].plot([2750, 2750], [500, 2000], color="r", label="fault")

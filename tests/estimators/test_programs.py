@@ -33,6 +33,7 @@ def test_a_program_with_dirichlet_neumann_and_robin_parts():
     found = [mesh.locate_entities(square, 1, side) for side in (left, right, bottom, top)]
     facets, values = np.concatenate(found), np.repeat([1, 2, 3, 4], list(map(len, found)))
     tags = mesh.meshtags(square, 1, np.sort(facets), values[facets.argsort()].astype(np.int32))
+    square.topology.create_connectivity(1, 2)
     ds, u_D = ufl.Measure("ds", square, subdomain_data=tags), fem.Function(V)
     u_D.interpolate(lambda p: 1 + p[0] ** 2 + 2 * p[1] ** 2)
     bcs = [fem.dirichletbc(u_D, fem.locate_dofs_topological(V, 1, tags.find(i))) for i in (1, 2)]
@@ -87,7 +88,6 @@ def test_an_electrode_inside_a_capacitor():
         apost.Problem(slab, dirichlet={lid: 1.0, ground: 0.0})
     problem = apost.Problem(slab, dirichlet={lid: 1.0, bottom: 0.0, apost.Interior(ground): 0.0})
     flow = apost.enclose(apost.solve(problem, apost.Lagrange(2)), apost.FlowRate(lid))
-    print(flow, 10 + 2 * np.log(2) / np.pi)
     assert flow.guaranteed and 10.3 < -flow.upper < 10 + 2 * np.log(2) / np.pi < -flow.lower < 10.55
 
 
