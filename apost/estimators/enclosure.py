@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx import fem
 
 from apost.assembly.integrals import ACCURACY, inner, norm, squared_norm, upper_root
+from apost.estimators.adjoint import mirrored
 from apost.estimators.estimate import upper_bound
 from apost.estimators.pairings import (
     Pairing,
@@ -24,6 +25,7 @@ from apost.mesh.curved import why_flattened
 from apost.mesh.functions import degree_of, is_flux
 from apost.methods import Lagrange, Mixed, Solution, solve
 from apost.parallel import Array, total
+from apost.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -65,14 +67,19 @@ def enclose(solution: Solution | Estimate, quantity: Quantity) -> Enclosure:
             f"{type(solution).__name__}."
         )
     adjoint, offset = quantity.adjoint(solution.problem), quantity.offset(solution.problem)
-    if isinstance(solution, Solution):
-        return _enclose(_bound_of(solution), _bound_of(solution.solve_alike(adjoint)), offset)
-    data, primal = solution.problem.data(), solution.upper
-    if primal.data is not data:
+    primal = _bound_of(solution) if isinstance(solution, Solution) else solution.upper
+    if primal.data is not solution.problem.data():
         raise ValueError("The problem's data has changed since this estimate. Make a new one.")
-    degree = degree_of(primal.primary)
-    method = Mixed(degree) if is_flux(primal.primary) else Lagrange(max(degree, 1))
-    return _enclose(primal, _bound_of(solve(adjoint, method)), offset)
+    dual = mirrored(primal, adjoint.data()) or _bound_of(_solve_adjoint(solution, adjoint))
+    return _enclose(primal, dual, offset)
+
+
+def _solve_adjoint(solution: Solution | Estimate, adjoint: Problem) -> Solution:
+    if isinstance(solution, Solution):
+        return solution.solve_alike(adjoint)
+    primary = solution.upper.primary
+    degree = degree_of(primary)
+    return solve(adjoint, Mixed(degree) if is_flux(primary) else Lagrange(max(degree, 1)))
 
 
 def _bound_of(solution: Solution) -> UpperBound:
@@ -82,7 +89,7 @@ def _bound_of(solution: Solution) -> UpperBound:
 def _enclose(primal: UpperBound, dual: UpperBound, offset: float) -> Enclosure:
     terms, data, adjoint = primal.terms, primal.data, dual.data
     gap, dual_gap, z = primal.gap, dual.gap, dual.field_of_s
-    a, b = terms.distance(gap), dual.terms.distance(dual_gap)
+    a, b = primal.gap_sizes(), dual.gap_sizes()
     z_size = upper_root(squared_norm(adjoint, z, dual.terms.floor))
     mean = total(data.comm, a * b) / total(data.comm, data.num_cells)
     floor = ACCURACY * (a * b + mean) + np.sqrt(terms.floor * dual.terms.floor)

@@ -74,6 +74,10 @@ class UpperBound:
         """The extended flux of t less that of s: t + K grad s, for Darcy's law alone."""
         return Field.of(self.t) - self.field_of_s
 
+    def gap_sizes(self) -> Array:
+        """The norm of the `gap` on each cell. It is the potential term, if t is sigma_h."""
+        return self.terms.distance(self.gap) if self.field - self.t else self.parts["potential"]
+
     def value(self, *without: str) -> float:
         """The bound from the terms, or what it would be without some."""
         return norm(self.data, combine(self.parts | dict.fromkeys(without, np.zeros(()))))

@@ -66,8 +66,13 @@ class Data:
     """
 
     def __init__(
-        self, topology: Topology, equation: Equation, quadrature_degree: int | None
+        self,
+        topology: Topology,
+        equation: Equation,
+        quadrature_degree: int | None,
+        like: Data | None = None,
     ) -> None:
+        """It shares what follows from the mesh and K alone with data `like` it, if given."""
         self.topology, self.mesh, self.comm = topology, topology.mesh, topology.comm
         self.cell, self.num_cells = topology.cell, topology.num_cells
         self.K, self.f, reaction, self.gravity, parts = equation
@@ -76,9 +81,11 @@ class Data:
         self.expressions = equation.expressions
         self.quadrature_degree = quadrature_degree
         self.cells = np.arange(self.num_cells, dtype=np.int32)
-        self.geometry = Geometry(topology)
+        self.geometry: Geometry = like.geometry if like else Geometry(topology)
         self.all_cells = Entities.of_cells(topology, self.geometry)
-        self.spaces = FunctionSpaces(topology, self.geometry)
+        self.spaces: FunctionSpaces = (
+            like.spaces if like else FunctionSpaces(topology, self.geometry)
+        )
         self.is_dirichlet, self.is_robin = parts.union(self.dirichlet), parts.union(self.robin)
         self.is_barrier = parts.union(self.barriers)
         self.is_neumann = topology.boundary & ~self.is_dirichlet & ~self.is_robin
@@ -86,7 +93,9 @@ class Data:
             self.neumann = [*self.neumann, Part(topology.sealed, fem.Constant(self.mesh, 0.0))]
         self._moments: dict[str, tuple[int, Integrals]] = {}
 
-        self.permeability = Permeability(self.K, self.all_cells)
+        self.permeability: Permeability = (
+            like.permeability if like else Permeability(self.K, self.all_cells)
+        )
         self.reasons = {"K": self.permeability.reason} if self.permeability.reason else {}
         if anywhere(self.comm, folded := self.geometry.folded(topology)):
             self.reasons["mesh"] = f"the mesh folds over in {self.all_cells.worst_place(folded)}"

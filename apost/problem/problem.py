@@ -159,8 +159,10 @@ class Problem:
             neumann=[Part(parts.union(parts.neumann), zero)],
             robin=[part for part in robin if anywhere(self.mesh.comm, part.sides)],
         )
-        other.f, other.gravity, other._f_vanished, other._fingerprint = f, None, False, b""
+        other.f, other.gravity, other._f_vanished = f, None, False
         other.dirichlet, other.neumann, other.robin = {}, {}, {}
+        other._data = Data(self.topology, other._equation, self.quadrature_degree, self.data())
+        other._fingerprint = fingerprint(self.mesh, other._equation.expressions)
         return other
 
     def data(self) -> Data:

@@ -15,6 +15,7 @@ from apost.assembly.integrals import norm
 from apost.hybrid.mixed import solve_mixed
 from apost.hybrid.traces import Conditions, conform, free_traces
 from apost.mesh.functions import degree_of, element
+from apost.mesh.geometry import adjugate
 from apost.parallel import Array, anywhere, largest, total
 from apost.problem import Data
 from apost.solvers.options import Options
@@ -126,8 +127,8 @@ def _correction(data: Data, source: Array, neumann: Array, estimate: float) -> A
 def _resistances(data: Data) -> Array:
     """A rough and high value for the energy of a unit outflow; zero for a missing reaction."""
     geometry, conductances = data.geometry, data.conductances
-    sides = np.nonzero(np.ones_like(data.is_neumann))
-    areas = (geometry.area_vectors(*sides) ** 2).sum(axis=1).reshape(data.is_neumann.shape)
+    normals = data.cell.normals @ adjugate(geometry.jacobian(data.cell.centre))
+    areas = np.einsum("cfi,cfi->cf", normals, normals)
     resistances = np.where(conductances > 0, 1 / conductances.clip(min=1e-150), 0)
     resistances[:, :-1] += (geometry.volumes / data.permeability.least)[:, None] / areas
     return resistances
