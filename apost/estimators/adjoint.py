@@ -36,7 +36,7 @@ def _levels(data: Data, adjoint: Data) -> tuple[float, float] | None:
         return None
     for own in (data, adjoint):
         vanishing = [own.f, *(part.value for part in own.neumann)]
-        constant = [*vanishing, *(part.value for part in (*own.dirichlet, *own.robin))]
+        constant = [*vanishing, *(p.value for p in own.dirichlet), *(p.value for p in own.robin)]
         if not all(isinstance(value, fem.Constant) for value in constant):
             return None
         if any(value.value for value in vanishing):

@@ -65,9 +65,10 @@ def compile_form(mesh: Mesh, form: ufl.Form) -> fem.forms.CompiledForm:
     return _first_rank_first(mesh.comm, partial(fem.compile_form, MPI.COMM_SELF, form, exact))
 
 
-def compile_c(comm: MPI.Comm, source: Path, declarations: str) -> ModuleType:
+def compile_c(comm: MPI.Comm, source: Path, declarations: str, **macros: int) -> ModuleType:
     """CFFI's module for a C file, kept beside the compiled forms. Collective."""
-    code = source.read_text()
+    code = "".join(f"#define {name} {value}\n" for name, value in macros.items())
+    code += source.read_text()
     name = f"apost_{source.stem}_{sha1((code + declarations).encode()).hexdigest()}"
 
     def build(options: dict[str, Any]) -> ModuleType:
@@ -75,7 +76,7 @@ def compile_c(comm: MPI.Comm, source: Path, declarations: str) -> ModuleType:
         if not library.exists():
             ffi = cffi.FFI()
             ffi.cdef(declarations)
-            ffi.set_source(name, code, extra_compile_args=["-O2", "-g0"])
+            ffi.set_source(name, code, extra_compile_args=["-O3", "-g0"])
             with TemporaryDirectory(dir=library.parent) as folder, redirect_stdout(StringIO()):
                 Path(ffi.compile(folder)).replace(library)  # it is there whole, or not at all
         loader = ExtensionFileLoader(name, str(library))

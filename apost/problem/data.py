@@ -304,7 +304,9 @@ class Data:
         self, entities: Entities, integrand: Expr, degree: int, floor: Array | float = 0.0
     ) -> Integrals:
         # A high degree makes for a small bound, which the errors of the moments must not disturb.
-        rtol = max(10.0 ** -np.clip(10 + degree, 11, 14), 10 * self.geometry.noise)
+        rtol = max(
+            10.0 ** -np.clip(10 + degree - (self.cell.dim == 3), 11, 14), 10 * self.geometry.noise
+        )
         # Rules of simplices are cheap, and boundary facets are few.
         n = degree // 2 + (4 + self.cell.is_simplex if entities is self.all_cells else 8)
         return integrate(

@@ -1,10 +1,12 @@
 """Intervals hold the true value, and shrink like the product of two errors."""
 
+import numpy as np
 import pytest
 import ufl
-from support import box, general, integral, left, right, top
+from support import box, cellwise, general, integral, left, right, top
 
 import apost
+from apost.estimators import enclosure
 
 
 def upstream(x):
@@ -56,3 +58,17 @@ def test_flow_rates_that_cannot_be_enclosed():
         apost.enclose(solution, apost.FlowRate(top))
     with pytest.raises(ValueError, match="Neumann"):
         apost.enclose(solution, apost.FlowRate(right))
+
+
+@pytest.mark.parametrize("method", [apost.Mixed(1, 1), apost.Lagrange(2)], ids=str)
+def test_an_adjoint_that_is_the_solution_is_not_solved_again(method, monkeypatch):
+    mesh = box("quadrilateral", 4, distort=0.1)
+    K = cellwise(mesh, lambda x: np.where((x[0] < 0.5) == (x[1] < 0.5), 9.0, 1.0))
+    solution = apost.solve(apost.Problem(mesh, K, dirichlet={left: 3000.0, right: 2900.0}), method)
+    with monkeypatch.context() as patch:
+        patch.setattr(enclosure, "mirrored", lambda *_: None)
+        solved = apost.enclose(solution, apost.FlowRate(right))
+    monkeypatch.delattr(enclosure, "_solve_adjoint")
+    found = apost.enclose(solution, apost.FlowRate(right))
+    assert found.guaranteed
+    assert (found.lower, found.upper) == pytest.approx((solved.lower, solved.upper), rel=1e-4)

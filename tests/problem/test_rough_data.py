@@ -11,6 +11,7 @@ from support import box, build, cellwise, grid, left, right, top
 
 import apost
 from apost import cases
+from apost.problem.proof import integration
 
 QUAD, TRIANGLE = "quadrilateral", "triangle"
 ENDS = {left: 1.0, right: 0.0}
@@ -236,3 +237,12 @@ def test_an_error_that_cannot_be_integrated_warns():
     x, y = ufl.SpatialCoordinate(problem.mesh)
     with pytest.warns(UserWarning, match="error may be inaccurate"):
         apost.solve(problem, apost.Mixed(0)).error(ufl.ln(x**2 + y**2))
+
+
+def test_a_well_that_the_sample_of_cells_misses(monkeypatch):
+    monkeypatch.setattr(integration, "_VERY_MANY", 0)
+    monkeypatch.setattr(integration, "_SAMPLE", 8)
+    mesh = box(QUAD, 24, seed=1, partition="scattered")
+    problem = apost.Problem(mesh, f=well(mesh, (0.537, 0.213), 1e-4), dirichlet=ENDS)
+    lower, upper = outflow(problem)
+    assert lower <= 1.537 <= upper < lower + 1e-6

@@ -27,6 +27,9 @@ from apost.problem.proof.translation import NoRule
 _MORE_POINTS = np.array([0, 1, 2, 3, 5, 8])
 #: On fewer entities than this, the overhead of Python and of compiling counts most.
 _MANY = 500
+#: Past this many entities, a sample of the second number chooses the first rule and its reach.
+_VERY_MANY, _SAMPLE = 20_000, 200
+_SAMPLE_REACHES = np.geomspace(2, 4096, 23)
 #: Past this many points times dofs, FFCx takes long to compile, and boxes are as quick to run.
 _MAX_TABLES = 25_000
 #: This many points, beyond twice those of the first rule, are always afforded.
@@ -161,11 +164,16 @@ class _Integration:
             return values, error, None
         # On a facet a condition may be a tie, which DOLFINx would leave to round-off.
         ties = entities.shape is not entities.cell and bool(evaluator.conditions)
+        # Smooth data varies on the scale of the domain, so one reach does for a fine mesh.
+        cells = entities.mesh.topology.index_map(entities.cell.dim).size_global
+        reach = cells ** (1 / entities.cell.dim)
+        if self._count > _VERY_MANY and not (ties or self._remainders.is_rational):
+            n, reach = self._try_sample(n)
         if not ties and _compiles_quickly(entities, integrand, n):
             values, size = _whole_rule(entities, integrand, n, self._degree)
             if exact:
                 return values, error, None
-            rows = self._whole_entities(integrand, values, size, error)
+            rows = self._whole_entities(integrand, n, reach, values, size, error)
         if anywhere(self._comm, len(rows)):
             self._subdivide(rows, values, size, error)
 
@@ -183,10 +191,30 @@ class _Integration:
         own = np.where(np.isfinite(size), size, 0)
         return self._rtol * (own + self._sums(size) / self._count) + self._floor + 1e-200
 
-    def _whole_entities(self, integrand: Expr, values: Array, size: Array, error: Array) -> Array:
+    def _try_sample(self, n: int) -> tuple[int, float]:
+        """The first rule and the reach that suit a sample of the entities.
+
+        A coarser rule than n must be far better than it need be, and a finer one must be needed.
+        """
+        comm, rules = self._comm, np.arange(max(n - 3, self._degree // 2 + 2), n + 2)
+        rows = np.arange(len(self._entities))[:: int(self._count) // _SAMPLE]
+        boxes = Boxes.whole(rows, self._entities.shape.dim)
+        size, count = np.nan_to_num(self._apply(boxes, n)[1], posinf=0), total(comm, len(rows))
+        mean = comm.allreduce(size.sum(axis=1, keepdims=True)) / count
+        aim = self._rtol * (size + mean) + self._floor[rows].T
+        aims = np.where(rules < n, 0.01, 1)[:, None, None] * aim
+        errors = self._remainders.whole(boxes, rules, size, _SAMPLE_REACHES)
+        good = rules[comm.allreduce((errors <= aims).all(axis=1).sum(axis=1)) >= 0.95 * count]
+        n = int(good[0]) if len(good) else n
+        badness = comm.allreduce(self._remainders.by_reach(boxes, n, _SAMPLE_REACHES))
+        return n, _SAMPLE_REACHES[badness.argmin()]
+
+    def _whole_entities(
+        self, integrand: Expr, n: int, reach: float, values: Array, size: Array, error: Array
+    ) -> Array:
         """Prove the first rule, or a finer one, on whole entities. Returns the other rows."""
         entities, comm, tolerance = self._entities, self._comm, self._tolerance(size)
-        rows, cells = np.arange(len(entities)), entities.mesh.topology.index_map(entities.cell.dim)
+        rows, rules = np.arange(len(entities)), np.append(n, self._rules[self._rules > n])
 
         def errors_of(rules: Array, reaches: Array) -> tuple[Array, Array]:
             boxes = Boxes.whole(rows, entities.shape.dim)
@@ -196,19 +224,17 @@ class _Integration:
             return errors, ((errors <= tolerance[rows]) & np.isfinite(size[rows])).all(axis=2)
 
         if self._count > _MANY:
-            # Smooth data varies on the scale of the domain, so one reach does for a fine mesh.
-            likely = np.array([cells.size_global ** (1 / entities.cell.dim)])
-            errors, proven = errors_of(self._rules[:1], likely)
+            errors, proven = errors_of(rules[:1], np.array([reach]))
             error[:], rows = errors[0], rows[~proven[0]]
         if not anywhere(comm, len(rows)):
             return rows
-        errors, proven = errors_of(self._rules, REACHES[1:])
+        errors, proven = errors_of(rules, REACHES[1:])
         error[rows], left = errors[0], ~proven[0]
         counts = comm.allreduce((proven & left).sum(axis=1))
         finer = np.argmax(counts >= 0.95 * counts.max())
-        if counts.max() > _MANY and _compiles_quickly(entities, integrand, self._rules[finer]):
+        if counts.max() > _MANY and _compiles_quickly(entities, integrand, rules[finer]):
             chosen = rows[proven[finer] & left]
-            found = _whole_rule(entities, integrand, self._rules[finer], self._degree, chosen)
+            found = _whole_rule(entities, integrand, rules[finer], self._degree, chosen)
             (values[chosen], size[chosen]), error[chosen] = (
                 found,
                 errors[finer, proven[finer] & left],

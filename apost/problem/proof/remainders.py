@@ -65,6 +65,23 @@ class Remainders:
             errors.append(self._with_relative(boxes, 0, relative, size))
         return np.stack(errors)
 
+    @property
+    def is_rational(self) -> bool:
+        """Whether the integrand is a polynomial, or one over another."""
+        return bool(np.isfinite(self._numerator_degree))
+
+    @np.errstate(all="ignore")
+    def by_reach(self, boxes: Boxes, rule: int, reaches: Array) -> Array:
+        """For each reach, a measure of the errors that it proves for a rule on whole entities."""
+        rays, exactness = self._evaluator.entities.collapsed, 2 * rule - 1 - self._degree
+        outputs = self._evaluator.program.outputs
+        radius = Ball.stack(
+            self._evaluator.enclose(boxes, outputs, reaches, rays=rays).balls
+        ).radius
+        parts = (slice(i, i + 1) for i in range(len(reaches)))
+        errors = [_distance(radius[..., i, :], exactness, reaches[i], rays) for i in parts]
+        return np.log(np.clip(errors, 1e-300, 1e300)).reshape(len(reaches), -1).sum(axis=1)
+
     @np.errstate(all="ignore")
     def on_boxes(self, boxes: Boxes, rules: Array, size: Array) -> tuple[Array, Array]:
         """The errors (rules, components, boxes) of Gauss rules, and the axes worth cutting."""

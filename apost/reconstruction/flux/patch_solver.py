@@ -22,7 +22,6 @@ from apost.solvers.failures import check_local_results
 _CLOSED, _OPEN = -1, -2
 _DECLARATIONS = """
 typedef struct {
-  int vertices, facets, dim, block;
   const int64_t *facets_at, *facet_numbers, *turn_numbers;
   const double *turns, *H, *load, *outflow;
   double *q;
@@ -81,7 +80,10 @@ def solve_patches(data: Data, degree: int, H: Array, load: Array, outflow: Array
 
 def _run(data: Data, arrays: dict[str, Array], starts: Array, corners: Array) -> None:
     """Call the kernel, which adds to the array "q"."""
-    kernel = compile_c(data.comm, Path(__file__).with_name("patches.c"), _DECLARATIONS)
+    cell, block = data.cell, arrays["turns"].shape[1]
+    sizes = {"DIM": cell.dim, "VERTICES": len(cell.vertices), "FACETS": len(cell.facets)}
+    source = Path(__file__).with_name("patches.c")
+    kernel = compile_c(data.comm, source, _DECLARATIONS, **sizes, BLOCK=block)
 
     def pointer(array: Array) -> object:
         kind, name = (
@@ -89,10 +91,8 @@ def _run(data: Data, arrays: dict[str, Array], starts: Array, corners: Array) ->
         )
         return kernel.ffi.from_buffer(name, np.ascontiguousarray(array, kind))
 
-    pointers, cell = {name: pointer(array) for name, array in arrays.items()}, data.cell
-    block = arrays["turns"].shape[1]
-    sizes = {"vertices": len(cell.vertices), "facets": len(cell.facets), "dim": cell.dim}
-    cells = kernel.ffi.new("Cells *", pointers | sizes | {"block": block})
+    pointers = {name: pointer(array) for name, array in arrays.items()}
+    cells = kernel.ffi.new("Cells *", pointers)
     most = np.diff(starts).max(initial=1)
     with together(data.comm):
         for part in chunks(len(starts) - 1, block**2):

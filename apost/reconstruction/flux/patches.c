@@ -1,23 +1,24 @@
 /* The problems on vertex patches, one after the other. `patch_solver.py` describes the arrays.
  *
- * A patch is made of corners: pairs of a cell and one of its vertices. A corner has `dim` sides,
+ * A patch is made of corners: pairs of a cell and one of its vertices. A corner has DIM sides,
  * those at its vertex. The unknowns are the flux moments q of the patch's facets, and a multiplier
  * p for each corner:
  *
  *     H q + B^T p = load,    B q = outflow.
  *
  * A multiplier is numbered after all the facets of its corner. Then no pivot vanishes, and the
- * matrix has a narrow band, in which it is factorised as L D L^T. */
+ * matrix has a narrow band, in which it is factorised as L D L^T.
+ *
+ * It is compiled for each cell, with its DIM, VERTICES and FACETS, and a facet's BLOCK of moments. */
 
 #include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
 
-enum { CLOSED = -1, OPEN = -2, NONE = -1, LANES = 4 };
+enum { CLOSED = -1, OPEN = -2, NONE = -1, LANES = 4, STRIP = 4 * LANES };
 typedef double Lanes __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
 
 typedef struct {
-  int vertices, facets, dim, block;
   const int64_t *facets_at, *facet_numbers, *turn_numbers;
   const double *turns, *H, *load, *outflow;
   double *q;
@@ -35,7 +36,7 @@ typedef struct {
 typedef struct {
   int64_t number; /* cell * vertices + vertex */
   const double *H;
-  Side sides[3];
+  Side sides[DIM];
   int multiplier, queued;
 } Corner;
 
@@ -43,28 +44,28 @@ typedef struct {
 
 /* Find each corner's sides, and pair those that face each other. Returns whether one is open. */
 STEP int connect(const Cells *c, const int64_t *numbers, Corner *corners, int count) {
-  int is_open = 0, size = c->facets * c->block;
+  int is_open = 0, size = FACETS * BLOCK;
   for (int k = 0; k < count; k++) {
-    int64_t cell = numbers[k] / c->vertices, vertex = numbers[k] % c->vertices;
+    int64_t cell = numbers[k] / VERTICES, vertex = numbers[k] % VERTICES;
     Corner *corner = corners + k;
     corner->number = numbers[k], corner->H = c->H + cell * size * size, corner->queued = 0;
-    for (int a = 0; a < c->dim; a++) {
-      int64_t facet = c->facets_at[vertex * c->dim + a], at = cell * c->facets + facet;
-      const double *turn = c->turns + c->turn_numbers[at] * c->block * c->block;
+    for (int a = 0; a < DIM; a++) {
+      int64_t facet = c->facets_at[vertex * DIM + a], at = cell * FACETS + facet;
+      const double *turn = c->turns + c->turn_numbers[at] * BLOCK * BLOCK;
       Side *side = corner->sides + a;
-      *side = (Side){c->facet_numbers[at], at * c->block, facet * c->block, turn, 1, NONE, NONE};
+      *side = (Side){c->facet_numbers[at], at * BLOCK, facet * BLOCK, turn, 1, NONE, NONE};
       is_open |= side->facet == OPEN;
       for (int l = 0; l < k && side->facet >= 0 && side->opposite == NONE; l++)
-        for (int b = 0; b < c->dim; b++)
+        for (int b = 0; b < DIM; b++)
           if (corners[l].sides[b].facet == side->facet)
-            side->opposite = 3 * l + b, corners[l].sides[b].opposite = 3 * k + a;
+            side->opposite = DIM * l + b, corners[l].sides[b].opposite = DIM * k + a;
     }
   }
   return is_open;
 }
 
 /* The corner that conducts best. */
-STEP int best_conductor(const Cells *c, const Corner *corners, int count) {
+STEP int best_conductor(const Corner *corners, int count) {
   int best = 0;
   for (int k = 1; k < count; k++)
     if (corners[k].H[0] < corners[best].H[0]) best = k;
@@ -73,23 +74,23 @@ STEP int best_conductor(const Cells *c, const Corner *corners, int count) {
 
 /* Number the unknowns breadth first, and return how many there are. Column j of the matrix ends
  * before row ends[j]. In a closed patch one corner has no multiplier, and takes any imbalance. */
-STEP int number(const Cells *c, Corner *corners, int count, int is_open, int *queue, int *ends) {
+STEP int number(Corner *corners, int count, int is_open, int *queue, int *ends) {
   int n = 0, queued = 1;
-  memset(ends, 0, sizeof(int) * count * (c->dim * c->block + 1));
-  queue[0] = best_conductor(c, corners, count), corners[queue[0]].queued = 1;
+  memset(ends, 0, sizeof(int) * count * (DIM * BLOCK + 1));
+  queue[0] = best_conductor(corners, count), corners[queue[0]].queued = 1;
   for (int next = 0; next < count; next++) {
     for (int k = 0; next == queued; k++) /* Dirichlet facets may cut a patch into pieces */
       if (!corners[k].queued) corners[k].queued = 1, queue[queued++] = k;
     Corner *corner = corners + queue[next];
     int first = n;
-    for (Side *side = corner->sides; side < corner->sides + c->dim; side++) {
+    for (Side *side = corner->sides; side < corner->sides + DIM; side++) {
       if (side->facet != CLOSED && side->unknown == NONE) {
-        side->unknown = n, n += c->block;
+        side->unknown = n, n += BLOCK;
         if (side->opposite == NONE) continue;
-        Corner *neighbour = corners + side->opposite / 3;
-        neighbour->sides[side->opposite % 3].unknown = side->unknown;
-        neighbour->sides[side->opposite % 3].sign = -1;
-        if (!neighbour->queued) neighbour->queued = 1, queue[queued++] = side->opposite / 3;
+        Corner *neighbour = corners + side->opposite / DIM;
+        neighbour->sides[side->opposite % DIM].unknown = side->unknown;
+        neighbour->sides[side->opposite % DIM].sign = -1;
+        if (!neighbour->queued) neighbour->queued = 1, queue[queued++] = side->opposite / DIM;
       } else if (side->unknown != NONE && side->unknown < first) {
         first = side->unknown;
       }
@@ -104,31 +105,31 @@ STEP int number(const Cells *c, Corner *corners, int count, int is_open, int *qu
 
 /* Add a corner to the system. Entry (i, j), with i >= j, is band[j * width + i - j]. */
 STEP void assemble(const Cells *c, const Corner *corner, double *band, int64_t width, double *x) {
-  int block = c->block, size = c->facets * block;
-  double turned[block];
-  for (int a = 0; a < c->dim; a++) {
+  int size = FACETS * BLOCK;
+  double turned[BLOCK];
+  for (int a = 0; a < DIM; a++) {
     const Side *row = corner->sides + a;
     if (row->unknown == NONE) continue;
-    const double *load = c->load + (corner->number * c->dim + a) * block;
-    for (int i = 0; i < block; i++)
-      for (int k = 0; k < block; k++)
-        x[row->unknown + i] += row->sign * row->turn[k * block + i] * load[k];
+    const double *load = c->load + (corner->number * DIM + a) * BLOCK;
+    for (int i = 0; i < BLOCK; i++)
+      for (int k = 0; k < BLOCK; k++)
+        x[row->unknown + i] += row->sign * row->turn[k * BLOCK + i] * load[k];
     if (corner->multiplier != NONE)
       band[row->unknown * (width - 1) + corner->multiplier] = row->sign;
 
-    for (const Side *column = corner->sides; column < corner->sides + c->dim; column++) {
+    for (const Side *column = corner->sides; column < corner->sides + DIM; column++) {
       if (column->unknown == NONE || column->unknown > row->unknown) continue;
       const double *H = corner->H + row->row * size + column->row;
-      for (int j = 0; j < block; j++) {
-        for (int k = 0; k < block; k++) {
+      for (int j = 0; j < BLOCK; j++) {
+        for (int k = 0; k < BLOCK; k++) {
           double sum = 0;
-          for (int l = 0; l < block; l++) sum += H[k * size + l] * column->turn[l * block + j];
+          for (int l = 0; l < BLOCK; l++) sum += H[k * size + l] * column->turn[l * BLOCK + j];
           turned[k] = row->sign * column->sign * sum;
         }
         double *entries = band + (column->unknown + j) * (width - 1) + row->unknown;
-        for (int i = column == row ? j : 0; i < block; i++) {
+        for (int i = column == row ? j : 0; i < BLOCK; i++) {
           double sum = 0;
-          for (int k = 0; k < block; k++) sum += row->turn[k * block + i] * turned[k];
+          for (int k = 0; k < BLOCK; k++) sum += row->turn[k * BLOCK + i] * turned[k];
           entries[i] += sum;
         }
       }
@@ -137,20 +138,28 @@ STEP void assemble(const Cells *c, const Corner *corner, double *band, int64_t w
   if (corner->multiplier != NONE) x[corner->multiplier] = c->outflow[corner->number];
 }
 
-/* Overwrite x with the solution. Each column has LANES zeros past its end. An unknown whose pivot
- * is lost in round-off, as past a contrast of 1e16, is set to zero. */
+/* Overwrite x with the solution. Each column has a STRIP of zeros past its end. An unknown whose
+ * pivot is lost in round-off, as past a contrast of 1e16, is set to zero. */
 STEP void solve_band(double *band, int64_t width, const int *ends, int n, double *x) {
-  for (int j = 0; j < n; j++) {
-    double *column = band + j * width, inverse = column[0] ? 1 / column[0] : 0;
-    int length = ends[j] - j;
-    for (int i = 1; i < length; i++) {
-      if (!column[i]) continue;
-      double factor = column[i] * inverse, *target = column + i * width;
-      for (int k = 0; k < length - i; k += LANES)
-        *(Lanes *)(target + k) -= factor * *(Lanes *)(column + i + k);
-      x[j + i] -= factor * x[j];
+  for (int j = 0, first = 0; j < n; j++) {
+    double *column = band + j * width, factors[width], sum = x[j];
+    while (ends[first] <= j) first++;
+    for (int k = first; k < j; k++) {
+      factors[k - first] = band[k * (width - 1) + j] * band[k * width];
+      sum -= factors[k - first] * x[k];
     }
-    column[0] = inverse;
+    x[j] = sum;
+    for (int i = j, from = first; i < ends[j]; i += STRIP) { /* a strip stays in the registers */
+      Lanes *strip = (Lanes *)(column + i - j), a = strip[0], b = strip[1], c = strip[2], d = strip[3];
+      while (ends[from] <= i) from++;
+      for (int k = from; k < j; k++) {
+        const Lanes *earlier = (const Lanes *)(band + k * (width - 1) + i);
+        double f = factors[k - first];
+        a -= f * earlier[0], b -= f * earlier[1], c -= f * earlier[2], d -= f * earlier[3];
+      }
+      strip[0] = a, strip[1] = b, strip[2] = c, strip[3] = d;
+    }
+    column[0] = column[0] ? 1 / column[0] : 0;
   }
   for (int j = n - 1; j >= 0; j--) {
     double *column = band + j * width, sum = x[j];
@@ -161,10 +170,10 @@ STEP void solve_band(double *band, int64_t width, const int *ends, int n, double
 
 /* Add the solution to the moments of a corner's sides. */
 STEP void add_flux(const Cells *c, const Corner *corner, const double *x) {
-  for (const Side *side = corner->sides; side < corner->sides + c->dim; side++)
-    for (int i = 0; i < c->block && side->unknown != NONE; i++) {
+  for (const Side *side = corner->sides; side < corner->sides + DIM; side++)
+    for (int i = 0; i < BLOCK && side->unknown != NONE; i++) {
       double sum = 0;
-      for (int k = 0; k < c->block; k++) sum += side->turn[i * c->block + k] * x[side->unknown + k];
+      for (int k = 0; k < BLOCK; k++) sum += side->turn[i * BLOCK + k] * x[side->unknown + k];
       c->q[side->moments + i] += side->sign * sum;
     }
 }
@@ -174,10 +183,9 @@ STEP void add_flux(const Cells *c, const Corner *corner, const double *x) {
 #if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
 __attribute__((target_clones("fma", "default")))
 #endif
-int solve_patches(const Cells *cells, int64_t patches, const int64_t *starts,
-                  const int64_t *numbers, int most) {
-  const Cells own = *cells, *c = &own;
-  int64_t unknowns = (int64_t)most * (c->dim * c->block + 1), room = 0;
+int solve_patches(const Cells *c, int64_t patches, const int64_t *starts, const int64_t *numbers,
+                  int most) {
+  int64_t unknowns = (int64_t)most * (DIM * BLOCK + 1), room = 0;
   Corner *corners = malloc(sizeof(Corner) * most);
   int *queue = malloc(sizeof(int) * most), *ends = malloc(sizeof(int) * unknowns);
   double *x = malloc(sizeof(double) * unknowns), *band = NULL;
@@ -186,11 +194,11 @@ int solve_patches(const Cells *cells, int64_t patches, const int64_t *starts,
     int count = starts[patch + 1] - starts[patch];
     if (!count) continue;
     int is_open = connect(c, numbers + starts[patch], corners, count);
-    int n = number(c, corners, count, is_open, queue, ends);
+    int n = number(corners, count, is_open, queue, ends);
     if (n < 1) continue;
     int64_t width = 0;
     for (int j = 0; j < n; j++)
-      if (width < ends[j] - j + LANES) width = ends[j] - j + LANES;
+      if (width < ends[j] - j + STRIP) width = ends[j] - j + STRIP;
     if (n * width > room) {
       free(band);
       room = n * width, band = malloc(sizeof(double) * room);

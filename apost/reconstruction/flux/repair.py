@@ -24,7 +24,7 @@ from apost.solvers.options import Options
 #: second share, if it could move the estimate by a millionth at most.
 _ROUND_OFF, _ACCUMULATED = 2e-14, 1e-11
 #: A sweep alone will do if its energy is below this share of the estimate.
-_NEGLIGIBLE = 1e-3
+_NEGLIGIBLE = 2e-2
 
 
 def repair(data: Data, flux: Flux, conditions: Conditions, estimate: float) -> Flux:
