@@ -14,7 +14,8 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, create_mesh
 from scipy.sparse import csr_array
 
-from apost.assembly.terms import domain_of, refusal
+from apost.assembly.expansion import refusal
+from apost.assembly.terms import domain_of
 from apost.mesh.compile import compile_form
 from apost.parallel import Array, Numbering
 from apost.problem import Data

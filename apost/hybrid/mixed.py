@@ -11,12 +11,13 @@ import ufl
 
 from apost.assembly.bases import flux_basis, orthonormal_basis
 from apost.assembly.cells import Quadrature, apply
+from apost.assembly.expansion import Operand
 from apost.assembly.facets import SideMatrices
 from apost.assembly.loads import load_vectors, normal_loads
 from apost.assembly.matrices import CellMatrices, Metric
 from apost.assembly.measures import DataMeasures
 from apost.assembly.operators import mixed_lower_order
-from apost.assembly.terms import Operand, Term, terms_of
+from apost.assembly.terms import Term, terms_of
 from apost.hybrid.condensation import Structure, compatible, first_unsymmetric
 from apost.hybrid.darcy import DarcyCells, Mass, ReactiveCells, energy_mass
 from apost.hybrid.traces import Conditions, FacetSystem, Traces, constant_mode, solve_traces
@@ -25,8 +26,6 @@ from apost.parallel import Array, anywhere
 from apost.problem import Data
 from apost.solvers.local import invert
 from apost.solvers.options import Options
-
-__all__ = ["DarcyCells", "energy_mass"]
 
 _FLUX, _POTENTIAL = 0, 1
 _SIGMA, _DIV = Operand(_FLUX, True, "value"), Operand(_FLUX, True, "div")

@@ -11,10 +11,11 @@ from scipy.linalg import null_space
 
 from apost.assembly.bases import orthonormal_basis, potential_basis
 from apost.assembly.cells import apply
+from apost.assembly.expansion import Operand
 from apost.assembly.facets import SideMatrices
 from apost.assembly.loads import load_vectors, normal_loads
 from apost.assembly.matrices import CellMatrices
-from apost.assembly.terms import Operand, Term
+from apost.assembly.terms import Term
 from apost.hybrid.condensation import Condensed, Structure, compatible, first_unsymmetric
 from apost.hybrid.traces import Conditions, FacetSystem, Traces
 from apost.parallel import Array, anywhere

@@ -396,6 +396,7 @@ SKEW = ufl.as_matrix([[0, 1], [-1, 0]])
     "method, term, message",
     [
         (METHODS[3], lambda s: ufl.jump(s.u) * ufl.jump(s.v) * ufl.dS, r"\* dS` cannot be treated"),
+        (METHODS[3], lambda s: s.u * s.v * ufl.dS, "assembled cell by cell"),
         (METHODS[3], lambda s: s.u("+") * s.v("-") * ufl.dS, "assembled cell by cell"),
         (METHODS[3], lambda s: ufl.avg(s.u) * ufl.avg(s.v) * ufl.dS, "assembled cell by cell"),
         (METHODS[3], lambda s: ufl.avg(s.u * s.v) * s.n("+")[0] * ufl.dS, "may differ between"),

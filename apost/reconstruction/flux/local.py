@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dolfinx import fem
 
-from apost.hybrid.mixed import DarcyCells
+from apost.hybrid.darcy import DarcyCells
 from apost.parallel import Array
 from apost.problem import Data
 
