@@ -26,6 +26,7 @@ from apost.io.results.write import write_fields, write_history, write_summary
 from apost.methods import solve
 from apost.parallel import largest, together
 from apost.plot.view import View
+from apost.progress import phase
 from apost.upscaling import effective_permeability
 
 #: The only files that a run ever removes, and only if the last run's summary lists them.
@@ -34,6 +35,7 @@ _OWN = re.compile(r"fields(_\d+)?\.vtu|fields\.pvd|history\.csv|overview\.png|co
 _MAX_NODES = 250_000
 
 
+@phase("run")
 def run_case(
     path: Path, output: Path | None, say: Callable[[str], None], notes: list[str], comm: MPI.Comm
 ) -> dict[str, Any]:
@@ -53,7 +55,8 @@ def run_case(
         settings = comm.bcast(settings)
         options = settings.get("output", {})
         output = output or locate(path.parent, options.get("folder", f"{path.stem}_results"))
-        case = Case(settings, path.parent, comm)
+        with phase("reading and meshing"):
+            case = Case(settings, path.parent, comm)
         look = {key: options.get(key) for key in ("plane", "exaggeration")}
         look["depth"] = options.get("depth", case.domain.depth)
         with at("output.plane"):
@@ -85,7 +88,8 @@ def run_case(
         if options.get("fields", True):
             name = f"fields_{step.index:03}.vtu" if run else "fields.vtu"
             size = {"degree": options.get("degree"), "max_nodes": _MAX_NODES}
-            write_fields(folder.add(name), solution, step.estimate, **size)
+            with phase("writing"):
+                write_fields(folder.add(name), solution, step.estimate, **size)
             if run:
                 folder.write_series()
         if run:
@@ -118,8 +122,9 @@ def run_case(
     record |= {"reason": run.reason} if run else {}
     say(_report(step, summarise(step)))
     if options.get("pictures", True):
-        figure = plot.overview(step.solution, step.estimate, **look)
-        plot.save(figure, folder.add("overview.png"), comm=comm)
+        with phase("drawing"):
+            figure = plot.overview(step.solution, step.estimate, **look)
+            plot.save(figure, folder.add("overview.png"), comm=comm)
         if run:
             ax = plot.convergence(run.history)
             if case.exact is not None:

@@ -11,6 +11,7 @@ from apost.estimators.signs import warn_of_signs
 from apost.estimators.upper import UpperBound
 from apost.mesh.functions import degree_of, is_flux
 from apost.problem import Data, Problem
+from apost.progress import phase
 from apost.reconstruction.approximation import Approximation
 from apost.reconstruction.flux.patches import equilibrate
 from apost.reconstruction.flux.uptake import balancing_potential
@@ -40,7 +41,8 @@ def certify(
     check_effectivity(effectivity)
     data = problem.data()
     foreign = admitted(data, u_h)
-    upper = _bound(data, foreign)
+    with phase("certify"):
+        upper = _bound(data, foreign)
     warn_of_signs(upper, lambda: _bound(data, foreign._replace(primary=negative(foreign.primary))))
     return conclude(problem, upper, lower, effectivity)
 

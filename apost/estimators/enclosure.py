@@ -23,9 +23,11 @@ from apost.estimators.result import Estimate
 from apost.estimators.upper import UpperBound
 from apost.mesh.curved import why_flattened
 from apost.mesh.functions import degree_of, is_flux
-from apost.methods import Lagrange, Mixed, Solution, solve
+from apost.methods import MHM, Lagrange, Mixed, Solution, solve
 from apost.parallel import Array, total
 from apost.problem import Problem
+from apost.progress import phase
+from apost.reconstruction.flux.repair import before_repair
 
 
 @dataclass(frozen=True)
@@ -67,19 +69,29 @@ def enclose(solution: Solution | Estimate, quantity: Quantity) -> Enclosure:
             f"{type(solution).__name__}."
         )
     adjoint, offset = quantity.adjoint(solution.problem), quantity.offset(solution.problem)
-    primal = _bound_of(solution) if isinstance(solution, Solution) else solution.upper
-    if primal.data is not solution.problem.data():
-        raise ValueError("The problem's data has changed since this estimate. Make a new one.")
-    dual = mirrored(primal, adjoint.data()) or _bound_of(_solve_adjoint(solution, adjoint))
-    return _enclose(primal, dual, offset)
+    with phase("enclose"):
+        primal = _bound_of(solution) if isinstance(solution, Solution) else solution.upper
+        if primal.data is not solution.problem.data():
+            raise ValueError("The problem's data has changed since this estimate. Make a new one.")
+        dual = mirrored(primal, adjoint.data()) or _solve_adjoint(solution, primal, adjoint)
+        return _enclose(primal, dual, offset)
 
 
-def _solve_adjoint(solution: Solution | Estimate, adjoint: Problem) -> Solution:
+@phase("adjoint")
+def _solve_adjoint(
+    solution: Solution | Estimate, primal: UpperBound, adjoint: Problem
+) -> UpperBound:
     if isinstance(solution, Solution):
-        return solution.solve_alike(adjoint)
-    primary = solution.upper.primary
-    degree = degree_of(primary)
-    return solve(adjoint, Mixed(degree) if is_flux(primary) else Lagrange(max(degree, 1)))
+        method = solution.method
+    else:
+        degree = degree_of(primal.primary)
+        method = Mixed(degree) if is_flux(primal.primary) else Lagrange(max(degree, 1))
+    # What a loose solve saves on a potential, the patches of its flux would spend.
+    may_stop_early = type(method).solve in (Mixed.solve, MHM.solve)
+    options = before_repair(primal.data, primal.relative()) if may_stop_early else None
+    if isinstance(solution, Solution):
+        return _bound_of(solution.solve_alike(adjoint, options))
+    return _bound_of(solve(adjoint, method, options))
 
 
 def _bound_of(solution: Solution) -> UpperBound:

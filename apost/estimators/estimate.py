@@ -16,6 +16,7 @@ from apost.methods import Solution
 from apost.methods.method import MAX_DEGREE
 from apost.problem import Data, Problem
 from apost.problem.problem import check_integer
+from apost.progress import phase
 from apost.reconstruction.approximation import Approximation
 from apost.reconstruction.flux.patches import equilibrate
 from apost.reconstruction.potential.choice import (
@@ -75,6 +76,7 @@ def estimate(
     return result
 
 
+@phase("bound")
 def upper_bound(
     data: Data,
     given: Approximation,
@@ -97,7 +99,7 @@ def upper_bound(
     if best:
         # The flux at hand may be cheap rather than close; then the patches may do better.
         if given.improvable and upper.value("potential", "dirichlet") > _MINOR * upper.value():
-            upper.offer_flux(equilibrate(data, upper.field, degree_of(given.primary)))
+            upper.offer_flux(equilibrate(data, upper.field, degree_of(given.primary), roughly=True))
         return mend(upper, raise_potential=degree is None)
     return upper
 

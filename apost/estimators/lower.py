@@ -15,9 +15,11 @@ from apost.estimators.upper import UpperBound
 from apost.hybrid.traces import Conditions
 from apost.mesh.functions import degree_of, is_flux
 from apost.parallel import Array, total
+from apost.progress import phase
 from apost.reconstruction.flux.closest import closest_flux
-from apost.reconstruction.flux.repair import repair
+from apost.reconstruction.flux.repair import before_repair, repair
 from apost.reconstruction.potential.galerkin import galerkin
+from apost.solvers.options import CORRECTION
 
 #: A part whose upper bound is below this share of the other's is not worth a solve.
 _MINOR = 0.03
@@ -34,6 +36,7 @@ class LowerBound:
         value: The bound.
     """
 
+    @phase("lower bound")
     def __init__(self, upper: UpperBound, minor: float = _MINOR) -> None:
         self._upper, data, field, parts = upper, upper.data, upper.field, upper.parts
         degree = degree_of(upper.primary) + 1
@@ -45,7 +48,7 @@ class LowerBound:
             k = max(degree, degree_of(upper.s) - 1)
             conditions = Conditions.zero(data, k, k)
             conditions = conditions._replace(dirichlet=-dirichlet_mismatch(data, upper.s, k))
-            tau = closest_flux(data, k, conditions, self._gaps[0])
+            tau = closest_flux(data, k, conditions, self._gaps[0], before_repair(data))
             tau = repair(data, tau, Conditions.zero(data, 0, 0), solenoidal)
             boundary = pair_dirichlet(data, upper.s, tau.function)
             margin = boundary.error + 2 * solenoidal * self._defect(tau, solenoidal)
@@ -53,9 +56,8 @@ class LowerBound:
             found.append(self._component(self._gaps[0], "potential", Field.of(tau), boundary))
             self._gaps[0] -= tau
         if gradient > minor * solenoidal:
-            v = galerkin(
-                data, max(degree + is_flux(upper.primary), degree_of(upper.t.function)), field
-            )
+            k = max(degree + is_flux(upper.primary), degree_of(upper.t.function))
+            v = galerkin(data, k, field, options=CORRECTION)
             source = pair_source(data, v, upper.t)
             found.append(self._component(self._gaps[1], "flux", -Field.of(v), source))
             self._gaps[1] += v

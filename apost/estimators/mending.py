@@ -17,10 +17,11 @@ from apost.parallel import Array, total
 from apost.problem import Data
 from apost.reconstruction.approximation import Approximation
 from apost.reconstruction.flux.closest import closest_flux, nearest_equilibrated
+from apost.reconstruction.flux.repair import before_repair
 from apost.reconstruction.potential.closest import closest_potential
 from apost.reconstruction.potential.galerkin import galerkin
 from apost.solvers.failures import SolverError
-from apost.solvers.options import DIRECT_LIMIT
+from apost.solvers.options import CORRECTION, DIRECT_LIMIT, sufficient
 
 #: Terms are mended if the bound would be this many times smaller without them.
 _INFLATED = 1.12
@@ -105,7 +106,7 @@ def _take_solutions(bound: UpperBound) -> UpperBound:
         if (degree := affordable(data, "RT", wanted)) < max(wanted - 1, first):
             break
         before = norm(data, combine(bound.scaled_parts()))
-        other = from_solutions(data, bound.given, degree)
+        other = from_solutions(data, bound.given, degree, bound.relative())
         circle = other.draw_hypercircle()
         bound = other if circle.upper < before else bound
         if before < _PAYS * circle.upper or circle.upper < _INFLATED * circle.lower:
@@ -113,10 +114,14 @@ def _take_solutions(bound: UpperBound) -> UpperBound:
     return bound
 
 
-def from_solutions(data: Data, given: Approximation, degree: int) -> UpperBound:
-    """The bound whose t and s are the mixed and the conforming solution. Collective."""
-    t = closest_flux(data, degree, Conditions.of(data, degree, degree), Field.drive(data))
-    s = galerkin(data, degree + 1)
+def from_solutions(data: Data, given: Approximation, degree: int, share: float) -> UpperBound:
+    """The bound whose t and s are the mixed and the conforming solution. Collective.
+
+    They are solved as far as an error of this `share` of the flux needs.
+    """
+    conditions, options = Conditions.of(data, degree, degree), before_repair(data, share / 100)
+    t = closest_flux(data, degree, conditions, Field.drive(data), options)
+    s = galerkin(data, degree + 1, options=sufficient(share / 100))
     s.name = "reconstructed_potential"
     return UpperBound(data, given, s, t)
 
@@ -126,9 +131,9 @@ def _enrich(bound: UpperBound, name: str, rise: int) -> None:
     present = degree_of(bound.t.function if is_flux else bound.s)
     degree = affordable(data, "RT" if is_flux else "Lagrange", present + rise)
     if degree >= present and is_flux:
-        bound.offer_flux(nearest_equilibrated(data, bound.field, degree))
+        bound.offer_flux(nearest_equilibrated(data, bound.field, degree, before_repair(data)))
     elif degree >= present:
-        bound.offer_potential(closest_potential(data, bound.field, degree, bound.s))
+        bound.offer_potential(closest_potential(data, bound.field, degree, bound.s, CORRECTION))
 
 
 def affordable(data: Data, family: str, degree: int) -> int:

@@ -24,10 +24,13 @@ from apost.mesh.refinement import split
 from apost.mesh.transfer import MeshTransfer
 from apost.parallel import Array, anywhere, total
 from apost.problem import Data, Problem
+from apost.progress import phase
 from apost.reconstruction.approximation import Approximation
 from apost.reconstruction.flux.closest import nearest_equilibrated
+from apost.reconstruction.flux.repair import before_repair
 from apost.reconstruction.potential.closest import closest_potential
 from apost.solvers.failures import SolverError
+from apost.solvers.options import sufficient
 
 MAX_STEPS = 100
 #: No mesh is refined that has this many times the cells of the first, and `_MANY_CELLS`.
@@ -50,6 +53,7 @@ class Sharpened(NamedTuple):
     cap: str | None
 
 
+@phase("sharpening")
 def sharpen(problem: Problem, first: UpperBound, effectivity: float) -> Sharpened:
     """Refine the reconstructions until upper <= effectivity * lower. Collective."""
     minor = min(np.sqrt(effectivity - 1) / 4, 0.1)  # a part this small costs little of the gap
@@ -114,11 +118,12 @@ def _enriched(data: Data, given: Approximation, first: UpperBound) -> UpperBound
     s_degree = affordable(data, "Lagrange", max(degree + is_flux(primary), degree_of(first.s)))
     t_degree = affordable(data, "RT", max(degree, degree_of(first.t.function)))
     if first.hypercircle:  # the two parts of the error are hard to tell apart
-        upper = from_solutions(data, given, max(t_degree, 0))
+        upper = from_solutions(data, given, max(t_degree, 0), first.relative())
         upper.draw_hypercircle()
         return upper
-    s = closest_potential(data, field, max(s_degree, 1))
-    return UpperBound(data, given, s, nearest_equilibrated(data, field, max(t_degree, 0)))
+    s = closest_potential(data, field, max(s_degree, 1), options=sufficient(first.relative() / 100))
+    t = nearest_equilibrated(data, field, max(t_degree, 0), before_repair(data))
+    return UpperBound(data, given, s, t)
 
 
 def _split_at_gap(upper: UpperBound, lower: LowerBound) -> MeshTransfer | None:

@@ -130,6 +130,10 @@ class UpperBound:
         source += terms.unknown_means(data.error("f") + t.imbalance, data.error("g_N"), size)
         return t, {"flux": flux, "source": source, "neumann": neumann}
 
+    def relative(self) -> float:
+        """The bound as a share of the true flux; 1 at most."""
+        return self.value() / max(self.least_energy(), self.value()) if self.value() else 0.0
+
     def least_energy(self) -> float:
         """A lower bound on the norm of the true extended flux.
 

@@ -41,7 +41,7 @@ def facet_solver(
     # Plane systems of lowest order have so little fill that nothing beats their factorisation.
     small = DIRECT_LIMIT[dim] if dim == 2 and space.block == 1 else SMALL[dim]
     multigrid = Multigrid(partial(_prepare, data.cell, space, matrices), small)
-    blocked = space.block > 1 and space.global_size > small and not options
+    blocked = space.block > 1 and space.global_size > small and "pc_type" not in (options or {})
     A = space.assemble(matrices, "baij" if blocked else "aij")
     return Solver(A, dim, options, multigrid=multigrid)
 

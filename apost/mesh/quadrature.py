@@ -13,6 +13,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from apost.mesh.compile import compile_at
 from apost.parallel import Array
+from apost.progress import report
 
 #: How many numbers a chunk of cells may take, so that it stays in the cache.
 _CHUNK = 2**19
@@ -21,7 +22,10 @@ _CHUNK = 2**19
 def chunks(count: int, cost: int) -> Iterator[slice]:
     """Split `count` items of `cost` numbers each; there is always at least one chunk."""
     step = max(_CHUNK // max(cost, 1), 16)
-    return (slice(i, min(i + step, count)) for i in range(0, max(count, 1), step))
+    for i in range(0, max(count, 1), step):
+        if i:
+            report(f"{100 * i // count} %")
+        yield slice(i, min(i + step, count))
 
 
 def is_cellwise_constant(expression: Expr) -> bool:

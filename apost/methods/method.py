@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from numbers import Real
 
 import ufl
 
 from apost.methods.solution import Solution
 from apost.problem import Data, Problem
-from apost.solvers.options import Options
+from apost.progress import phase
+from apost.solvers.options import Options, sufficient
 
 #: The highest polynomial degree, enrichment included, that a method takes.
 MAX_DEGREE = 10
@@ -41,7 +43,13 @@ def has_local_flux(data: Data) -> bool:
     return not data.lower_order and data.gravity is None
 
 
-def solve(problem: Problem, method: Method, petsc_options: Options | None = None) -> Solution:
+def solve(
+    problem: Problem,
+    method: Method,
+    petsc_options: Options | None = None,
+    *,
+    rtol: float | None = None,
+) -> Solution:
     """Solve a problem with a method. Collective.
 
     Args:
@@ -49,6 +57,9 @@ def solve(problem: Problem, method: Method, petsc_options: Options | None = None
         method: For example ``Mixed(degree=1)``.
         petsc_options: Options for the global system, without the leading dash. The default is
             MUMPS, or conjugate gradients with multigrid where that is quicker.
+        rtol: The relative error that will do, or that the mesh is expected to leave, such as 0.01.
+            An iterative solver then stops once its own error is negligible beside that, and mass
+            is conserved only so far. The bounds hold in any case.
 
     Raises:
         SolverError: The linear solve failed.
@@ -59,6 +70,13 @@ def solve(problem: Problem, method: Method, petsc_options: Options | None = None
         raise TypeError(f"method must be an instance such as apost.Mixed(1), not {method!r}.")
     if not isinstance(petsc_options, Mapping | None):
         raise TypeError("petsc_options must be a dict such as {'ksp_type': 'cg'}.")
-    solution = method.solve(problem, petsc_options)
+    if rtol is not None:
+        if isinstance(rtol, bool) or not isinstance(rtol, Real):
+            raise TypeError(f"rtol must be a number such as 0.01, not {rtol!r}.")
+        if not 0 < rtol <= 1:
+            raise ValueError(f"rtol must be above 0 and at most 1, not {rtol}.")
+        petsc_options = sufficient(float(rtol), petsc_options)
+    with phase("solve"):
+        solution = method.solve(problem, petsc_options)
     solution.petsc_options = petsc_options
     return solution

@@ -33,7 +33,7 @@ from apost.parallel import Array, Numbering, anywhere
 from apost.problem import Data, Problem
 from apost.problem.problem import check_integer
 from apost.problem.transfer import Transfer
-from apost.solvers.options import Options
+from apost.solvers.options import Options, undashed
 
 
 @dataclass(frozen=True)
@@ -157,10 +157,11 @@ class SkeletonSolution(Solution):
             self.transfer(value) if origin and origin.source.mesh.ufl_domain() in domains else value
         )
 
-    def solve_alike(self, problem: Problem) -> Solution:
+    def solve_alike(self, problem: Problem, defaults: Options | None = None) -> Solution:
         """Another problem on this mesh, solved on this skeleton with the same options."""
         own = self.refinement
-        return Refinement.of(problem, own.method, own.skeleton, own.levels, own.options).solve()
+        options = undashed(defaults) | undashed(own.options)
+        return Refinement.of(problem, own.method, own.skeleton, own.levels, options).solve()
 
 
 @dataclass(frozen=True)

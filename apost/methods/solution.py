@@ -21,7 +21,7 @@ from apost.problem.conversion import as_expression
 from apost.reconstruction.approximation import Approximation
 from apost.reconstruction.flux.patches import equilibrate
 from apost.reconstruction.potential.postprocess import broken_potential
-from apost.solvers.options import Options
+from apost.solvers.options import Options, undashed
 
 if TYPE_CHECKING:
     from apost.methods.method import Method
@@ -159,9 +159,13 @@ class Solution:
         field = self.approximation.field(data)
         return energy_error(data, field, exact, round_off(data, self.potential))
 
-    def solve_alike(self, problem: Problem) -> Solution:
-        """Another problem on this mesh, solved in the same spaces with the same options."""
-        return self.method.solve(problem, self.petsc_options)
+    def solve_alike(self, problem: Problem, defaults: Options | None = None) -> Solution:
+        """Another problem on this mesh, solved in the same spaces with the same options.
+
+        The `defaults` stand for those that were not given.
+        """
+        options = undashed(defaults) | undashed(self.petsc_options)
+        return self.method.solve(problem, options or None)
 
     def __repr__(self) -> str:
         return f"<Solution by {self.method!r}, {self.num_global_dofs} global unknowns>"

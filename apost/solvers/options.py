@@ -29,6 +29,15 @@ def undashed(options: Options | None) -> dict[str, Value]:
     return {key.lstrip("-"): value for key, value in (options or {}).items()}
 
 
+def sufficient(share: float, options: Options | None = None) -> dict[str, Value]:
+    """The options, with a tolerance that is negligible beside this share of the solution."""
+    return {"ksp_rtol": min(max(1e-4 * share, 1e-12), 1e-4)} | undashed(options)
+
+
+#: For a solve whose solution is itself no larger than the error that is to be bounded.
+CORRECTION = sufficient(0.01)
+
+
 def prefixed(prefix: str, options: Options) -> dict[str, Value]:
     """The options of an inner solver."""
     return {prefix + key: value for key, value in options.items()}

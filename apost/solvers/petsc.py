@@ -13,6 +13,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from apost.parallel import Array, anywhere
+from apost.progress import report
 from apost.solvers.failures import SolverError, mumps_failure
 from apost.solvers.options import DIRECT_LIMIT, Options, attempts, undashed
 
@@ -61,7 +62,7 @@ class Solver:
         self._x, self._b = A.createVecs()
         self.ksp, self.refines = PETSc.KSP(), True
         self._given, self._symmetric, self._multigrid = undashed(options), symmetric, multigrid
-        self._too_large = self.size > DIRECT_LIMIT[dim]
+        self._dim = dim
         if not self.size:
             return
         # PETSc's thresholds are absolute, so it gets a matrix whose largest diagonal is near one.
@@ -90,6 +91,10 @@ class Solver:
         if self._symmetric:
             A.setOption(PETSc.Mat.Option.SPD, True)
         self.ksp.setOperators(A)
+        if options["ksp_type"] != "preonly":
+            self.ksp.setMonitor(lambda _, iteration, __: report(f"iteration {iteration}"))
+        task = "factorising" if is_direct else "multigrid for"
+        report(f"{task} {self.size:,} unknowns", urgent=self.size > DIRECT_LIMIT[self._dim] / 3)
         if is_own and self._multigrid:
             options |= self._multigrid.prepare(self.ksp.getPC(), self._scale)
         elif not is_direct:
@@ -144,7 +149,8 @@ class Solver:
                     "Change petsc_options, for example to a larger ksp_max_it, or to pc_type lu."
                 )
                 raise SolverError(f"The linear solve failed: {failure}. {cure}")
-            if self._too_large and self._attempts[0]["pc_type"] in ("lu", "cholesky"):
+            is_direct = self._attempts[0]["pc_type"] in ("lu", "cholesky")
+            if is_direct and self.size > DIRECT_LIMIT[self._dim]:
                 warnings.warn(
                     f"Multigrid failed ({failure}), as it may on thin cells that are distorted. "
                     f"The {self.size} unknowns are factorised instead, which takes more memory.",

@@ -135,3 +135,15 @@ def test_the_options_keep_their_meaning(solves, options, used):
     problem, _ = general(box("quadrilateral", 12, distort=0.2, seed=2))
     apost.solve(problem, apost.Mixed(1), options)
     assert {count is not None for count in solves} == {used}
+
+
+def test_solving_no_further_than_the_bound_needs(solves):
+    problem, u = general(box("quadrilateral", 12, distort=0.2, seed=2))
+    exact = apost.estimate(apost.solve(problem, apost.Mixed(1)))
+    work, _ = sum(solves[:2]), solves.clear()
+    solution = apost.solve(problem, apost.Mixed(1), rtol=exact.relative_bound)
+    assert len(solves) == 1 and solves[0] < 0.6 * work
+    estimate = apost.estimate(solution)
+    assert estimate.guaranteed and solution.error(u) <= estimate.bound < 1.02 * exact.bound
+    with pytest.raises(ValueError, match="rtol must be above 0"):
+        apost.solve(problem, apost.Mixed(1), rtol=0)

@@ -22,6 +22,7 @@ from apost.problem.proof.evaluation import REACHES, Evaluator
 from apost.problem.proof.polynomials import legendre_expansion
 from apost.problem.proof.remainders import Remainders
 from apost.problem.proof.translation import NoRule
+from apost.progress import phase
 
 #: How many more points per axis than the first rule a box may get.
 _MORE_POINTS = np.array([0, 1, 2, 3, 5, 8])
@@ -57,6 +58,7 @@ class Integrals(NamedTuple):
     obstacle: str | None = None
 
 
+@phase("integrals")
 def integrate(
     entities: Entities,
     integrand: Expr,

@@ -13,9 +13,11 @@ from apost.hybrid.traces import Conditions
 from apost.mesh.functions import degree_of
 from apost.parallel import Array
 from apost.problem import Data
+from apost.progress import phase
 from apost.solvers.options import Options
 
 
+@phase("flux")
 def closest_flux(
     data: Data,
     degree: int,
@@ -62,8 +64,10 @@ def _reacting_modes(data: Data, field: Field, degree: int) -> Array:
     return modes
 
 
-def nearest_equilibrated(data: Data, target: Field, degree: int) -> Flux:
+def nearest_equilibrated(
+    data: Data, target: Field, degree: int, options: Options | None = None
+) -> Flux:
     """The flux nearest to the target that has the moments of f and g_N. Collective."""
     conditions = Conditions.of(data, degree, degree)
     conditions = conditions._replace(dirichlet=np.zeros_like(conditions.dirichlet))
-    return closest_flux(data, degree, conditions, target)
+    return closest_flux(data, degree, conditions, target, options)

@@ -20,14 +20,18 @@ from apost.assembly.fields import Field, Flux
 from apost.hybrid.condensation import Condensed
 from apost.parallel import Array, largest
 from apost.problem import Data
+from apost.progress import phase
 from apost.reconstruction.flux.closest import nearest_equilibrated
 from apost.reconstruction.flux.patch_solver import facets_at_vertices, solve_patches
+from apost.reconstruction.flux.repair import before_repair
 from apost.reconstruction.potential.galerkin import galerkin
+from apost.solvers.options import CORRECTION
 
 #: As shares of the largest outflow: the imbalances of round-off, and of an iterative solver.
 _ROUND_OFF, _SLIGHT = 1e-11, 1e-6
 
 
+@phase("flux")
 def equilibrate(data: Data, target: Field, degree: int, *, roughly: bool = False) -> Flux:
     """A Raviart-Thomas flux near `target` that matches the moments of f and g_N. Collective.
 
@@ -37,11 +41,11 @@ def equilibrate(data: Data, target: Field, degree: int, *, roughly: bool = False
     `repair`.
     """
     if data.topology.hanging or data.lower_order:
-        return nearest_equilibrated(data, target, degree)
+        return nearest_equilibrated(data, target, degree, before_repair(data) if roughly else None)
     rule = Quadrature(data, max(degree + 1, target.degree))
     corners = _Corners(data, rule, target, degree)
     if not corners.balanced(_SLIGHT if roughly else _ROUND_OFF):
-        correction = galerkin(data, 1, target, rule)
+        correction = galerkin(data, 1, target, rule, CORRECTION if roughly else None)
         corners = _Corners(data, rule, target + correction, degree)
     q = corners.solve()
     values = flux_basis(data.cell, degree).join(q, data.source(degree), corners.cells.interior(q))

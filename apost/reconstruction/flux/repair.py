@@ -18,7 +18,7 @@ from apost.mesh.functions import degree_of, element
 from apost.mesh.geometry import adjugate
 from apost.parallel import Array, anywhere, largest, total
 from apost.problem import Data
-from apost.solvers.options import Options
+from apost.solvers.options import CORRECTION, Options, sufficient
 
 #: An imbalance below this share of the flux through a cell is round-off. So is one below the
 #: second share, if it could move the estimate by a millionth at most.
@@ -75,6 +75,14 @@ def repair(data: Data, flux: Flux, conditions: Conditions, estimate: float) -> F
     return Flux(t, p, flux.imbalance + np.abs(rise) * capacity.error)
 
 
+def before_repair(data: Data, share: float = 0.01) -> Options | None:
+    """Options for a flux that is then repaired, if an error of this share of it is to be bounded.
+
+    With hanging facets a repair costs more than the iterations that it would save.
+    """
+    return None if data.topology.hanging else sufficient(share)
+
+
 def series_resistance(data: Data) -> float:
     """A rough and high value for what a flow must pass, besides K, to leave the domain.
 
@@ -121,7 +129,7 @@ def _correction(data: Data, source: Array, neumann: Array, estimate: float) -> A
     swept = _sweep(data, resistances, source, np.pad(neumann, ((0, 0), (0, 1))))
     if total(data.comm, swept**2 * resistances) <= (_NEGLIGIBLE * estimate) ** 2:
         return swept
-    return _sweep(data, resistances, source, solve(None))
+    return _sweep(data, resistances, source, solve(CORRECTION))
 
 
 def _resistances(data: Data) -> Array:

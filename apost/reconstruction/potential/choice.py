@@ -12,6 +12,7 @@ from apost.hybrid.potentials import Potentials
 from apost.mesh.functions import degree_of, is_flux
 from apost.parallel import largest
 from apost.problem import Data
+from apost.progress import phase
 from apost.reconstruction.approximation import Approximation
 from apost.reconstruction.potential.average import smooth
 from apost.reconstruction.potential.minimize import descend
@@ -36,6 +37,7 @@ def average(data: Data, given: Approximation, degree: int | None) -> fem.Functio
     return potentials.function(values, "reconstructed_potential")
 
 
+@phase("potential")
 def minimize(data: Data, given: Approximation, degree: int | None) -> fem.Function:
     """Nearly the potential of its degree that makes the potential term least."""
     potentials = Potentials(data, degree or max(degree_of(given.primary) + 1, given.least_degree))

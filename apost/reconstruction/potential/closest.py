@@ -7,11 +7,18 @@ from dolfinx import fem
 from apost.assembly.fields import Field
 from apost.hybrid.potentials import Potentials
 from apost.problem import Data
+from apost.progress import phase
 from apost.reconstruction.potential.local import LocalPotentials
+from apost.solvers.options import Options
 
 
+@phase("potential")
 def closest_potential(
-    data: Data, target: Field, degree: int, guess: fem.Function | None = None
+    data: Data,
+    target: Field,
+    degree: int,
+    guess: fem.Function | None = None,
+    options: Options | None = None,
 ) -> fem.Function:
     """The continuous s that interpolates u_D and whose field is nearest to the target.
 
@@ -24,4 +31,4 @@ def closest_potential(
         values = data.spaces.values(guess, potentials.basis.nodes)
         start = potentials.average(values, 1.0, potentials.boundary_values())
     local = LocalPotentials(potentials, start, target - Field.drive(data))
-    return potentials.function(local.solve(), "reconstructed_potential")
+    return potentials.function(local.solve(options), "reconstructed_potential")

@@ -9,11 +9,18 @@ from apost.assembly.cells import Quadrature, flat
 from apost.assembly.fields import Field
 from apost.hybrid.potentials import Potentials
 from apost.problem import Data
+from apost.progress import phase
 from apost.reconstruction.potential.local import LocalPotentials
+from apost.solvers.options import Options
 
 
+@phase("potential")
 def galerkin(
-    data: Data, degree: int, known: Field | None = None, rule: Quadrature | None = None
+    data: Data,
+    degree: int,
+    known: Field | None = None,
+    rule: Quadrature | None = None,
+    options: Options | None = None,
 ) -> fem.Function:
     """The continuous z for which known + z satisfies the Galerkin equations. Collective.
 
@@ -26,4 +33,4 @@ def galerkin(
     outflow = flat(data.neumann_moments(degree)) @ np.concatenate(basis.moments(degree))
     load = data.source(degree) @ basis.modes() - outflow
     local = LocalPotentials(potentials, start, -(known or Field.drive(data)), load, rule)
-    return potentials.function(local.solve(), "potential")
+    return potentials.function(local.solve(options), "potential")

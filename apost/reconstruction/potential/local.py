@@ -15,6 +15,7 @@ from apost.hybrid.condensation import Condensed, Structure
 from apost.hybrid.conforming import LowerOrder, solve_on_cell_boundaries
 from apost.hybrid.potentials import Potentials
 from apost.parallel import Array
+from apost.solvers.options import Options
 
 
 class CellSystems:
@@ -90,13 +91,13 @@ class LocalPotentials:
         for chunk, A, b in systems:
             self.cells.put(chunk.cells, A, b)
 
-    def solve(self) -> Array:
+    def solve(self, options: Options | None) -> Array:
         """The nodal values of s, from one global solve. Collective."""
         lower, floating = self._lower, self._potentials.data.floating
         structure = lower.structure(self.cells) if lower else Structure(floating)
         jumps = lower.jumps if lower else None
         return self.result(
-            solve_on_cell_boundaries(self._potentials, self.cells, structure, None, jumps)
+            solve_on_cell_boundaries(self._potentials, self.cells, structure, options, jumps)
         )
 
     def result(self, step: Array | None = None) -> Array:

@@ -9,9 +9,11 @@ from apost.assembly.fields import Field
 from apost.hybrid.condensation import Condensed
 from apost.hybrid.potentials import Potentials, vertex_space
 from apost.parallel import Array, total
+from apost.progress import report
 from apost.reconstruction.potential.local import CellSystems, LocalPotentials, rule_for
 from apost.solvers.amg import one_cycle
 from apost.solvers.nullspace import regular
+from apost.solvers.options import CORRECTION
 
 #: Stop once two iterations lower the term by less than this share of it.
 _GAIN = 1e-3
@@ -25,7 +27,7 @@ def descend(potentials: Potentials, start: Array, target: Field) -> Array:
     # Any potential gives a bound, so the shape of a cell is not worth a finer rule.
     rule = rule_for(potentials, target, margin=0 if potentials.data.permeability.constant else 1)
     if potentials.data.barriers:  # they couple the cells too strongly for the diagonal
-        return LocalPotentials(potentials, start, target, rule=rule).solve()
+        return LocalPotentials(potentials, start, target, rule=rule).solve(CORRECTION)
     for _ in range(3):
         systems = _Systems(potentials, CellSystems(potentials, start, target, rule=rule), rule)
         step, converged = _conjugate_gradients(potentials, systems)
@@ -99,6 +101,7 @@ def _conjugate_gradients(potentials: Potentials, systems: _Systems) -> tuple[Arr
     x, p, previous, energies = np.zeros_like(r), np.zeros_like(r), np.inf, [systems.energy]
     with one_cycle(A, data.cell.dim) as solver:
         while len(energies) <= _MAX_ITERATIONS and energies[-1] > _RANGE * energies[0]:
+            report(f"iteration {len(energies)}")
             smooth = coarse.gather(solver(coarse.scatter(slots.gather((shares * r)[:, 0]) @ hats)))
             z = r / diagonal + shares * slots.reduce(smooth @ hats.T)[:, None]
             current = dot(r, z)
