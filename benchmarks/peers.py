@@ -5,18 +5,24 @@ the mesh nor the comparison is timed.
 """
 
 import numpy as np
+import pyamg
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 from dolfinx.fem.petsc import LinearProblem
+from scipy.sparse import csr_array, diags_array
 
 from apost.mesh.functions import element
 
 MUMPS = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+GAMG = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-8}
 
 
-def ngsolve_mixed(mesh, degree):
-    """Hybridised Raviart-Thomas with static condensation; the figure is the flux's error."""
+def ngsolve_mixed(mesh, degree, K=None):
+    """Hybridised Raviart-Thomas with static condensation.
+
+    The figure is the flux's error; or, for a K given by cell, the integral of the potential.
+    """
     import ngsolve as ng
     from netgen.meshing import Mesh
 
@@ -35,6 +41,10 @@ def ngsolve_mixed(mesh, degree):
     plain.AddElements(1, plain.AddRegion("walls", 1), edges, base=0)
     domain = ng.Mesh(plain)
     exact = ng.sin(np.pi * ng.x) * ng.sin(np.pi * ng.y)
+    resistance = 1
+    if K is not None:
+        resistance = ng.GridFunction(ng.L2(domain, order=0))
+        resistance.vec.FV().NumPy()[:] = 1 / K.x.array[K.function_space.dofmap.list[:, 0]]
 
     def run():
         flux = ng.HDiv(domain, order=degree, RT=True, discontinuous=True)
@@ -46,7 +56,7 @@ def ngsolve_mixed(mesh, degree):
         (sigma, u, trace), (tau, v, mu) = X.TnT()
         n = ng.specialcf.normal(2)
         a = ng.BilinearForm(X, condense=True, symmetric=True)
-        a += (-sigma * tau + u * ng.div(tau) + ng.div(sigma) * v) * ng.dx
+        a += (-resistance * sigma * tau + u * ng.div(tau) + ng.div(sigma) * v) * ng.dx
         a += -(trace * tau * n + mu * sigma * n) * ng.dx(element_boundary=True)
         a.Assemble()
         f = ng.LinearForm(2 * np.pi**2 * exact * v * ng.dx(bonus_intorder=2)).Assemble().vec
@@ -55,6 +65,8 @@ def ngsolve_mixed(mesh, degree):
         w.vec.data = a.mat.Inverse(X.FreeDofs(True), inverse="sparsecholesky") * f
         w.vec.data += a.harmonic_extension * w.vec
         w.vec.data += a.inner_solve * f
+        if K is not None:
+            return lambda: ng.Integrate(w.components[1], domain, order=degree + 2)
         e = w.components[0] + ng.CF((exact.Diff(ng.x), exact.Diff(ng.y)))
         return lambda: ng.Integrate(e * e, domain, order=2 * degree + 6) ** 0.5
 
@@ -132,17 +144,41 @@ def dolfinx_primal_hybrid(mesh, f, exact, degree, enrich):
 
 def dolfinx_lagrange(mesh, f, exact, degree):
     """`LinearProblem` with MUMPS."""
-    mesh.topology.create_connectivity(1, 2)
+    solve = linear_problem(mesh, f, degree, MUMPS)
+    return lambda: energy_error(solve(), exact)
+
+
+def linear_problem(mesh, f, degree, options):
+    """A run that returns the Lagrange solution itself, with u = 0 on the boundary."""
+    dim = mesh.topology.dim
+    mesh.topology.create_connectivity(dim - 1, dim)
 
     def run():
         V = fem.functionspace(mesh, ("Lagrange", degree))
         u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-        walls = fem.locate_dofs_topological(V, 1, dmesh.exterior_facet_indices(mesh.topology))
-        u_h = LinearProblem(
+        walls = fem.locate_dofs_topological(V, dim - 1, dmesh.exterior_facet_indices(mesh.topology))
+        return LinearProblem(
             ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx, f * v * ufl.dx,
             bcs=[fem.dirichletbc(0.0, walls, V)],
-            petsc_options_prefix="lagrange_", petsc_options=MUMPS,
+            petsc_options_prefix="lagrange_", petsc_options=options,
         ).solve()  # fmt: skip
-        return energy_error(u_h, exact)
 
     return run
+
+
+def two_point_flow(grid, cell_size):
+    """The flow along y for a unit drop, by two-point fluxes and PyAMG's Ruge-Stuben CG."""
+    sizes, k = cell_size[::-1], (grid.kz, grid.ky, grid.kx)  # as the arrays' axes run
+    halves = [2 * k[axis] * np.prod(sizes) / sizes[axis] ** 2 for axis in range(3)]
+    number = np.arange(grid.kx.size, dtype=np.int32).reshape(grid.kx.shape)
+    A = csr_array((number.size, number.size))
+    for axis, half in enumerate(halves):
+        t, cells = np.moveaxis(half, axis, 0), np.moveaxis(number, axis, 0)
+        entries = (t[:-1] * t[1:] / (t[:-1] + t[1:])).ravel()
+        A -= csr_array((entries, (cells[:-1].ravel(), cells[1:].ravel())), A.shape)
+    inlet, outlet = np.zeros((2, *number.shape))
+    inlet[:, 0], outlet[:, -1] = halves[1][:, 0], halves[1][:, -1]
+    A = A + A.T
+    A = (A + diags_array((inlet + outlet).ravel() - A.sum(axis=1))).tocsr()
+    solver = pyamg.ruge_stuben_solver(A, CF=("RS", {"second_pass": True}))
+    return outlet.ravel() @ solver.solve(inlet.ravel(), tol=1e-10, accel="cg")

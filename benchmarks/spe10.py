@@ -4,7 +4,7 @@ Run it under mpirun. The flow is in mD ft, for a drop of 1 in the potential.
 """
 
 import argparse
-import time
+import json
 
 from mpi4py import MPI
 
@@ -16,7 +16,8 @@ import apost.io
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("file", help="spe_perm.dat, gzipped or not")
 parser.add_argument("--layers", type=int, nargs=2, default=(1, 85), help="the first and the last")
-args, start = parser.parse_args(), time.perf_counter()
+parser.add_argument("--json", action="store_true", help="end with the figures, for run.py")
+args, times = parser.parse_args(), {}
 
 
 def show(line):
@@ -26,6 +27,7 @@ def show(line):
 
 def stage(name, action):
     result, seconds, phases = timed(action)
+    times[name] = round(seconds, 1)
     show(f"{name:9}{seconds:7.1f} s  {peak_memory():5.1f} GB   {split(phases)}")
     return result
 
@@ -39,4 +41,9 @@ solution = stage("solve", lambda: apost.solve(problem, apost.Mixed(0)))
 interval = stage("enclose", lambda: apost.enclose(solution, apost.FlowRate(outlet)))
 show(f"{grid.kx.size} cells, {solution.num_global_dofs} unknowns")
 show(f"computed flow rate {solution.flow_rate(outlet):.6g}, {interval}")
-show(f"{time.perf_counter() - start:.0f} s in all")
+seconds = round(sum(times.values()) - times["read"], 1)
+show(f"{seconds} s from the grid to the interval")
+if args.json:
+    assert interval.guaranteed
+    ends = {"lower": interval.lower, "upper": interval.upper}
+    show(json.dumps(times | ends | {"seconds": seconds, "GB": round(peak_memory(), 2)}))

@@ -119,9 +119,9 @@ def from_solutions(data: Data, given: Approximation, degree: int, share: float) 
 
     They are solved as far as an error of this `share` of the flux needs.
     """
-    conditions, options = Conditions.of(data, degree, degree), before_repair(data, share / 100)
+    conditions, options = Conditions.of(data, degree, degree), before_repair(data, share)
     t = closest_flux(data, degree, conditions, Field.drive(data), options)
-    s = galerkin(data, degree + 1, options=sufficient(share / 100))
+    s = galerkin(data, degree + 1, options=sufficient(share))
     s.name = "reconstructed_potential"
     return UpperBound(data, given, s, t)
 

@@ -121,7 +121,7 @@ def _enriched(data: Data, given: Approximation, first: UpperBound) -> UpperBound
         upper = from_solutions(data, given, max(t_degree, 0), first.relative())
         upper.draw_hypercircle()
         return upper
-    s = closest_potential(data, field, max(s_degree, 1), options=sufficient(first.relative() / 100))
+    s = closest_potential(data, field, max(s_degree, 1), options=sufficient(first.relative()))
     t = nearest_equilibrated(data, field, max(t_degree, 0), before_repair(data))
     return UpperBound(data, given, s, t)
 

@@ -30,12 +30,15 @@ def undashed(options: Options | None) -> dict[str, Value]:
 
 
 def sufficient(share: float, options: Options | None = None) -> dict[str, Value]:
-    """The options, with a tolerance that is negligible beside this share of the solution."""
-    return {"ksp_rtol": min(max(1e-4 * share, 1e-12), 1e-4)} | undashed(options)
+    """The options, with a tolerance that is negligible beside this share of the solution.
+
+    With a looser one, restoring the flux's balance would cost more than the iterations saved.
+    """
+    return {"ksp_rtol": max(1e-6 * share, 1e-12)} | undashed(options)
 
 
 #: For a solve whose solution is itself no larger than the error that is to be bounded.
-CORRECTION = sufficient(0.01)
+CORRECTION = sufficient(1.0)
 
 
 def prefixed(prefix: str, options: Options) -> dict[str, Value]:

@@ -126,6 +126,7 @@ class Solver:
         if failure := next(filter(None, self.comm.allgather(failure)), None):
             self.__exit__()
             raise SolverError(f"The linear solve failed to start. {failure}")
+        used.add("ksp_rtol")  # a factorisation meets any tolerance
         if given and (unused := set(given).difference(*self.comm.allgather(used))):
             warnings.warn(
                 f"PETSc did not use {', '.join(sorted(unused))} of petsc_options. Check the "

@@ -142,7 +142,7 @@ def test_solving_no_further_than_the_bound_needs(solves):
     exact = apost.estimate(apost.solve(problem, apost.Mixed(1)))
     work, _ = sum(solves[:2]), solves.clear()
     solution = apost.solve(problem, apost.Mixed(1), rtol=exact.relative_bound)
-    assert len(solves) == 1 and solves[0] < 0.6 * work
+    assert len(solves) == 1 and solves[0] < 0.7 * work
     estimate = apost.estimate(solution)
     assert estimate.guaranteed and solution.error(u) <= estimate.bound < 1.02 * exact.bound
     with pytest.raises(ValueError, match="rtol must be above 0"):

@@ -75,7 +75,7 @@ def repair(data: Data, flux: Flux, conditions: Conditions, estimate: float) -> F
     return Flux(t, p, flux.imbalance + np.abs(rise) * capacity.error)
 
 
-def before_repair(data: Data, share: float = 0.01) -> Options | None:
+def before_repair(data: Data, share: float = 1.0) -> Options | None:
     """Options for a flux that is then repaired, if an error of this share of it is to be bounded.
 
     With hanging facets a repair costs more than the iterations that it would save.
