@@ -13,7 +13,6 @@ from dolfinx import fem
 from ufl.algorithms import extract_type
 
 from apost.mesh.curved import cell_vertices
-from apost.mesh.quadrature import sample
 from apost.mesh.tags import tag_values
 from apost.parallel import Array, Numbering, components, together
 from apost.problem import Problem
@@ -86,7 +85,7 @@ def _interfaces(problem: Problem, regions: Sequence[Array]) -> Array:
     tests = {c.ufl_operands[0] for e in in_cells for c in extract_type(e, ufl.classes.Conditional)}
     for test in sorted(tests, key=str):
         if ufl.domain.extract_domains(test):
-            values.append(sample(data.mesh, ufl.conditional(test, 1, 0), near, data.cells, np.copy))
+            values.append(data.all_cells.sample(ufl.conditional(test, 1, 0), near))
 
     found, links = np.zeros_like(data.topology.boundary), data.topology.links
     for value in values:

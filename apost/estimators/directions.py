@@ -8,7 +8,7 @@ from numpy.polynomial.legendre import legvander
 from apost.assembly.cells import Quadrature
 from apost.estimators.result import Estimate
 from apost.mesh.functions import degree_of
-from apost.mesh.quadrature import is_cellwise_constant, sample
+from apost.mesh.quadrature import is_cellwise_constant
 from apost.parallel import Array
 from apost.problem import Data
 
@@ -45,7 +45,7 @@ def rough_axes(data: Data, estimate: Estimate) -> Array:
     errors = shares(energies) * energies.sum(axis=1, keepdims=True)
     if not is_cellwise_constant(data.f):
         beyond = tests.T * (degrees.max(axis=0) > degree_of(estimate.flux))
-        modes = sample(data.mesh, data.f, rule.points, data.cells, lambda f: f @ beyond)
+        modes = data.all_cells.sample(data.f, rule.points, lambda f: f @ beyond)
         errors += shares(np.nan_to_num(modes) ** 2) * part("source") ** 2
     errors += (part("dirichlet") + part("neumann")) ** 2
     thin = data.geometry.thickness < _THINNEST * data.geometry.diameters

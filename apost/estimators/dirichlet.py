@@ -31,6 +31,7 @@ from apost.mesh.geometry import EPSILON
 from apost.parallel import Array, anywhere, largest, total
 from apost.problem.coefficients import positive_range
 from apost.problem.proof.continuity import sliver
+from apost.problem.proof.eigenvalues import onto_diagonal
 from apost.problem.proof.integration import Integrals, integrate
 from apost.problem.proof.translation import NoRule
 
@@ -116,9 +117,7 @@ class _Lifting:
         gram, error = np.zeros((2, len(entities), len(slopes), len(slopes)))
         for matrix, entries in ((gram, found.values), (error, found.error)):
             matrix[:, rows, columns] = matrix[:, columns, rows] = entries
-        # 2 |x_i x_j| <= x_i^2 s_i / s_j + x_j^2 s_j / s_i moves the errors onto the diagonal.
-        s = np.sqrt(np.abs(np.einsum("cii->ci", gram + error))) + 1e-150
-        return gram + np.eye(len(slopes)) * (s * np.matvec(error, 1 / s))[..., None]
+        return gram + onto_diagonal(error, gram + error)
 
     def squares(self, edges: Entities, u_D: Expr) -> Array:
         """On each edge, bounds on the means of the squares of m and of its derivative."""

@@ -93,6 +93,8 @@ def upper_bound(
         if own
         else RECONSTRUCTIONS[reconstruction](data, given, degree)
     )
+    if (flux.potential is None) != (data.reaction is None):  # c has changed since the solve
+        flux = given.with_potential(data, flux.function)
     upper = UpperBound(data, given, s, flux, best_constants=best)
     if own and s is not given.primary and upper.value() > _UNCHANGED * upper.value("potential"):
         upper.offer_potential(minimize(data, given, None))

@@ -29,7 +29,7 @@ from apost.mesh.functions import degree_of
 from apost.mesh.quadrature import size
 from apost.parallel import Array, anywhere, largest, total
 from apost.problem import Data
-from apost.problem.data import CURE
+from apost.problem.medium import CURE
 from apost.problem.proof.integration import Integrals, integrate
 from apost.reconstruction.flux.closest import closest_flux
 from apost.reconstruction.flux.repair import repair, series_resistance

@@ -19,7 +19,7 @@ from apost.mesh.reference import reference_cell
 from apost.mesh.topology import Topology
 from apost.parallel import Array
 
-#: A direction to which no mesh is aligned.
+#: A direction to which no mesh is aligned. It breaks ties in the same way on any partition.
 OBLIQUE = np.array([1.0, np.e / 100, np.pi / 10_000])
 
 

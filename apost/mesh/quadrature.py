@@ -1,17 +1,15 @@
-"""Sampling UFL expressions, a chunk of cells at a time."""
+"""Working on a chunk of cells at a time, and on expressions that are constant in each."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from apost.mesh.compile import compile_at
 from apost.parallel import Array
 from apost.progress import report
 
@@ -36,14 +34,6 @@ def is_cellwise_constant(expression: Expr) -> bool:
         else not isinstance(t, ufl.classes.GeometricQuantity)
         for t in traverse_unique_terminals(expression)
     )
-
-
-def sample(
-    mesh: Mesh, expression: Expr, points: Array, cells: Array, digest: Callable[[Array], Array]
-) -> Array:
-    """`digest` of the values (cells, points, ...) at reference points, a chunk at a time."""
-    evaluate = compile_at(mesh, expression, points)
-    return np.concatenate([digest(evaluate(cells[c])) for c in chunks(len(cells), len(points))])
 
 
 def size(rows: Array) -> Array:

@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from apost.mesh.entities import OBLIQUE
 from apost.mesh.geometry import Geometry
 from apost.mesh.topology import Topology
 from apost.parallel import Array, Numbering, anywhere, components, together
-
-#: A direction to which no mesh is aligned. It breaks ties in the same way on any partition.
-_OBLIQUE = np.array([1.0, np.e / 100, np.pi / 10_000])
 
 
 def homes(topology: Topology, ids: Array) -> Array:
@@ -110,7 +108,7 @@ class Skeleton:
     def _flatten(self, vertices: Array, normal: Array) -> Array:
         """The vertices of each side in coordinates along its piece."""
         pieces, dim = self._pieces, self._topology.dim
-        oblique = _OBLIQUE[:dim]
+        oblique = OBLIQUE[:dim]
         local = vertices - pieces.combine(vertices.min(axis=1), np.minimum)[:, None]
         if self._topology.cell.facet.name == "triangle":  # two coordinate axes, projected
             nearest = np.argsort(np.abs(normal) + 1e-3 * np.arange(3), axis=1)[:, :2]

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import ufl
@@ -14,55 +13,24 @@ from ufl.classes import Conditional
 from ufl.core.expr import Expr
 
 from apost.mesh.entities import Entities
-from apost.mesh.functions import FunctionSpaces
-from apost.mesh.geometry import EPSILON, Geometry, adjugate, det
+from apost.mesh.geometry import EPSILON
 from apost.mesh.quadrature import size
 from apost.mesh.topology import Topology
 from apost.parallel import Array, anywhere, largest, together, total
 from apost.problem.boundary import Part
-from apost.problem.coefficients import Range, positive_range
-from apost.problem.conditions import Parts
 from apost.problem.derivatives import dropped_derivative
-from apost.problem.permeability import Permeability
+from apost.problem.medium import CURE, Equation, Medium
 from apost.problem.proof.continuity import sliver
 from apost.problem.proof.evaluation import margin_of
-from apost.problem.proof.integration import Integrals, integrate
+from apost.problem.proof.integration import Integrals
 from apost.problem.proof.translation import NoRule
 
-CURE = "fit the mesh to it, or interpolate it"
 
-
-class Equation(NamedTuple):
-    """div sigma + c u = f with sigma = -K (grad u - g), and the conditions on facets, in UFL."""
-
-    K: Expr
-    f: Expr
-    reaction: Expr
-    gravity: Expr | None
-    parts: Parts
-
-    @property
-    def expressions(self) -> list[Expr]:
-        """All the data."""
-        gravity = [] if self.gravity is None else [self.gravity]
-        return [self.K, self.f, self.reaction, *gravity, *self.parts.expressions]
-
-
-class Data:
+class Data(Medium):
     """A snapshot of a problem's data. Creating it, and its methods, are collective.
 
     Moments are taken against `ReferenceCell.polynomials`, so the first is a plain integral (of f
-    and g_N) or a mean (of u_D). Those on sides have the shape (cells, facets, moments).
-
-    Attributes:
-        all_cells: The owned cells, as `Entities`.
-        reaction, gravity: c and g; None if there is none.
-        reaction_range: The range of c on each cell.
-        is_dirichlet, is_neumann, is_robin, is_barrier: Masks of sides; no flow counts as Neumann.
-        facet_range: That of alpha on each Robin side, and of R on each side of a barrier.
-        lower_order: Whether there is a reaction, a Robin part or a barrier.
-        floating: Whether nothing fixes u: no Dirichlet part, Robin part or reaction.
-        reasons: Why the data integrated so far does not support a guarantee, by its name.
+    and g_N) or a mean (of u_D and u_R). Those on sides have the shape (cells, facets, moments).
     """
 
     def __init__(
@@ -70,61 +38,11 @@ class Data:
         topology: Topology,
         equation: Equation,
         quadrature_degree: int | None,
-        like: Data | None = None,
+        like: Medium | None = None,
     ) -> None:
-        """It shares what follows from the mesh and K alone with data `like` it, if given."""
-        self.topology, self.mesh, self.comm = topology, topology.mesh, topology.comm
-        self.cell, self.num_cells = topology.cell, topology.num_cells
-        self.K, self.f, reaction, self.gravity, parts = equation
-        self.dirichlet, self.neumann, self.robin = parts.dirichlet, parts.neumann, parts.robin
-        self.barriers = parts.barriers_that_are("finite")
-        self.expressions = equation.expressions
-        self.quadrature_degree = quadrature_degree
-        self.cells = np.arange(self.num_cells, dtype=np.int32)
-        self.geometry: Geometry = like.geometry if like else Geometry(topology)
-        self.all_cells = Entities.of_cells(topology, self.geometry)
-        self.spaces: FunctionSpaces = (
-            like.spaces if like else FunctionSpaces(topology, self.geometry)
-        )
-        self.is_dirichlet, self.is_robin = parts.union(self.dirichlet), parts.union(self.robin)
-        self.is_barrier = parts.union(self.barriers)
-        self.is_neumann = topology.boundary & ~self.is_dirichlet & ~self.is_robin
-        if anywhere(self.comm, topology.sealed):
-            self.neumann = [*self.neumann, Part(topology.sealed, fem.Constant(self.mesh, 0.0))]
+        super().__init__(topology, equation, quadrature_degree, like)
         self._moments: dict[str, tuple[int, Integrals]] = {}
-
-        self.permeability: Permeability = (
-            like.permeability if like else Permeability(self.K, self.all_cells)
-        )
-        self.reasons = {"K": self.permeability.reason} if self.permeability.reason else {}
-        if anywhere(self.comm, folded := self.geometry.folded(topology)):
-            self.reasons["mesh"] = f"the mesh folds over in {self.all_cells.worst_place(folded)}"
-        #: Whether the metric is constant in each cell, so that polynomial rules are exact.
-        self.uniform = self.geometry.affine and self.permeability.constant
-
-        self.reaction_range = Range(*np.zeros((2, self.num_cells)))
-        if not (isinstance(reaction, fem.Constant) and not reaction.value):
-            self.reaction_range = self._range("reaction", self.all_cells, reaction)
-        reacts = anywhere(self.comm, self.reaction_range.greatest > 0)
-        self.reaction = reaction if reacts else None
-        self.facet_range = self._facet_range()
-        leaks, blocks = anywhere(self.comm, self.is_robin), anywhere(self.comm, self.is_barrier)
-        self.lower_order = reacts or leaks or blocks
-        self.floating = not (reacts or leaks or anywhere(self.comm, self.is_dirichlet))
         self._check_interior_data()
-
-    def _range(self, name: str, entities: Entities, coefficient: Expr) -> Range:
-        found = positive_range(name, entities, coefficient, or_zero=entities is self.all_cells)
-        if found.reason:
-            self.reasons.setdefault(name, found.reason)
-        return found
-
-    def _facet_range(self) -> Range:
-        least, greatest = np.zeros((2, *self.is_robin.shape))
-        named = [("alpha", part.sides, part.alpha) for part in self.robin]
-        for name, sides, value in [*named, *(("R", *part) for part in self.barriers)]:
-            least[sides], greatest[sides], _ = self._range(name, self.sides(sides), value)
-        return Range(least, greatest)
 
     def _check_interior_data(self) -> None:
         """Refuse data on an interior facet that has another mean from each side."""
@@ -144,45 +62,6 @@ class Data:
                     f"{name} differs between the two sides of an interior facet of "
                     f"{self.all_cells.worst_place(two_valued.any(axis=1))}. Give it one value."
                 )
-
-    @cached_property
-    def centre_metric(self) -> Array:
-        """|det J| J^-1 K J^-T at the centre of each cell: shape (cells, dim, dim)."""
-        J, K = self.geometry.jacobian(self.cell.centre), self.permeability.centre
-        rows = adjugate(J)
-        weighted = rows * K if K.shape[1] == 1 else rows @ K
-        return np.einsum("cik,cjk->cij", weighted, rows) / np.abs(det(J))[:, None, None]
-
-    @cached_property
-    def conductances(self) -> Array:
-        """Roughly, what a unit potential drives through each side, and last into the reaction.
-
-        The shape is (cells, facets + 1). Sides that are neither Robin nor barriers have zero.
-        """
-        found = np.zeros((self.num_cells, len(self.cell.facets) + 1))
-        value = np.where(np.isfinite(self.facet_range.greatest), self.facet_range.greatest, 0)
-        cells, facets = np.nonzero(value)
-        share = np.where(self.topology.boundary, 1, 0.5)[cells, facets] * value[cells, facets]
-        areas = np.linalg.norm(self.geometry.area_vectors(cells, facets), axis=1)
-        found[cells, facets] = areas * np.where(self.is_robin[cells, facets], share, 1 / share)
-        found[:, -1] = self.reaction_totals.values
-        return found
-
-    @cached_property
-    def reaction_totals(self) -> Integrals:
-        """The integral of c over each cell."""
-        if self.reaction is None:
-            return Integrals(*np.zeros((2, self.num_cells)))
-        found = self.uptake(ufl.as_ufl(1), 0)
-        return found._replace(values=found.values[:, 0].clip(min=0))
-
-    def sides(self, mask: Array) -> Entities:
-        """The sides in a mask of shape (cells, facets)."""
-        return Entities.of_sides(self.topology, self.geometry, mask)
-
-    def points_per_axis(self, needed: int) -> int:
-        """`needed`, or more if the user's quadrature degree asks for more."""
-        return max(needed, (self.quadrature_degree or 0) // 2 + 1)
 
     def source(self, degree: int) -> Array:
         """The moments of f on each cell. If nothing fixes u, they balance g_N exactly."""
@@ -227,14 +106,6 @@ class Data:
         if density == self.f:
             return self.source(degree)
         return self._integrate(self.all_cells, density * self.all_cells.measure, degree).values
-
-    def uptake(self, potential: Expr, degree: int) -> Integrals:
-        """The moments of c times a potential on each cell."""
-        cells = self.all_cells
-        found = self._integrate(cells, self.reaction * potential * cells.measure, degree)
-        if found.obstacle:
-            self.reasons.setdefault("reaction", f"reaction {found.obstacle}: {CURE}")
-        return found
 
     def side_moments(
         self, density: Expr, sides: Array, degree: int, *, weighted: bool = True
@@ -299,24 +170,6 @@ class Data:
         if self._moments.get(name, (-1,))[0] < degree:
             self._moments[name] = degree, compute(degree)
         return self._moments[name][1]
-
-    def _integrate(
-        self, entities: Entities, integrand: Expr, degree: int, floor: Array | float = 0.0
-    ) -> Integrals:
-        # A high degree makes for a small bound, which the errors of the moments must not disturb.
-        rtol = max(
-            10.0 ** -np.clip(10 + degree - (self.cell.dim == 3), 11, 14), 10 * self.geometry.noise
-        )
-        # Rules of simplices are cheap, and boundary facets are few.
-        n = degree // 2 + (4 + self.cell.is_simplex if entities is self.all_cells else 8)
-        return integrate(
-            entities,
-            integrand,
-            self.points_per_axis(n),
-            rtol=rtol,
-            floor=floor,
-            degree=degree,
-        )
 
     def _vet(self, name: str, entities: Entities, datum: Expr, found: Integrals) -> None:
         """Refuse a datum that is not finite, and note one whose moments are not proven."""

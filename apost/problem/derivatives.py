@@ -12,7 +12,7 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
 from apost.mesh.entities import OBLIQUE, Entities
-from apost.parallel import anywhere, largest
+from apost.parallel import Array, anywhere, largest
 from apost.problem.proof.continuity import jump_inside
 from apost.problem.proof.integration import integrate
 from apost.problem.proof.translation import NoRule
@@ -27,6 +27,7 @@ def dropped_derivative(f: Expr, cells: Entities) -> str | None:
     """Why f is not the distribution that it reads as, or None. Collective.
 
     The operand of a gradient must be continuous, and so must the normal part of a divergence's.
+    The former may jump across barriers, and the latter across interior Dirichlet and Robin facets.
     """
     for node in unique_post_traversal(f):
         if not isinstance(node, _DERIVATIVES):
@@ -38,12 +39,13 @@ def dropped_derivative(f: Expr, cells: Entities) -> str | None:
         if isinstance(node, _DIVERGENCES):
             is_nabla = isinstance(node, classes.NablaDiv)
             trace = ufl.dot(normal, operand) if is_nabla else ufl.dot(operand, normal)
+            exempt = cells.topology.sinks
         else:
-            trace = ufl.outer(operand, normal)
+            trace, exempt = ufl.outer(operand, normal), cells.topology.barriers
         try:
             place = jump_inside(cells, operand)
             if not place and _may_jump(operand):
-                place = _jump_across(cells, trace)
+                place = _jump_across(cells, trace, exempt)
         except NoRule as name:
             return f"f holds {name}, for which no proof is known"
         if place:
@@ -88,10 +90,10 @@ def _may_jump(expression: Expr) -> bool:
     )
 
 
-def _jump_across(cells: Entities, trace: Expr) -> str | None:
+def _jump_across(cells: Entities, trace: Expr, exempt: Array) -> str | None:
     """A place where the moments of a trace, which changes sign with the normal, do not cancel."""
     topology, geometry, cell, comm = cells.topology, cells.geometry, cells.cell, cells.comm
-    inner = ~topology.boundary
+    inner = ~topology.boundary & ~exempt
     centres = np.tile(cell.centre, (len(cell.facets), 1))
     sides = Entities.of_sides(topology, geometry, inner, inside=centres)
 

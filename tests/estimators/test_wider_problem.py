@@ -149,6 +149,23 @@ def test_a_constant_may_open_and_seal_a_barrier():
         )
 
 
+def test_a_reaction_that_changes_after_the_solve():
+    mesh = shuffled("triangle", 12)
+    c, f = fem.Constant(mesh, 0.0), fem.Constant(mesh, 0.0)
+    problem = apost.Problem(mesh, f=f, reaction=c)
+    zero = apost.solve(problem, METHODS[1])
+    c.value = f.value = 1.0  # so u is 1
+    assert apost.estimate(zero).bound >= 1
+    one = apost.solve(problem, METHODS[1])
+    c.value = f.value = 0.0
+    assert apost.estimate(one).bound < 1e-10
+    c.value = 1.0
+    sealed = apost.Problem(mesh, dirichlet={left: 0.0}, reaction=c, barriers={middle: np.inf})
+    c.value = 0.0
+    with pytest.raises(ValueError, match="has no Dirichlet facet"):
+        apost.solve(sealed, METHODS[1])
+
+
 def test_a_certified_function_encloses_a_mean_and_a_leak():
     problem, u = manufactured(shuffled("triangle", 12), 2.0, 3.0)
     poor = fem.Function(fem.functionspace(problem.mesh, ("Lagrange", 1)))
@@ -196,6 +213,16 @@ def test_effectivity_at_the_tip_of_a_barrier():
     problem = apost.Problem(box("triangle", 4), dirichlet={left: 1.0, right: 0.0}, barriers=wall)
     found = apost.estimate(apost.solve(problem, apost.Lagrange(1)), effectivity=1.05)
     assert found.guaranteed and found.bound <= 1.05 * found.lower_bound
+
+
+@pytest.mark.serial
+def test_a_source_may_be_the_derivative_of_what_jumps_at_a_barrier():
+    mesh = box("triangle", 4)
+    x = ufl.SpatialCoordinate(mesh)[0]
+    u = x**2 + ufl.conditional(x < 0.5, 0.0, 2.0)
+    f, ends = -ufl.div(ufl.grad(u)), {left: 0.0, right: 3.0}
+    problem = apost.Problem(mesh, f=f, dirichlet=ends, barriers={middle: 2.0})
+    check(problem, u, apost.Lagrange(1))
 
 
 def test_bad_terms_are_refused():

@@ -59,6 +59,15 @@ def least_eigenvalue(cells: Entities, matrix: Expr, frame: Array | None = None) 
         boxes = pieces
 
 
+def onto_diagonal(spread: Array, like: Array) -> Array:
+    """Diagonal matrices that are no less than any symmetric ones with entries within `spread`.
+
+    It uses 2 |x_i x_j| <= x_i^2 s_i / s_j + x_j^2 s_j / s_i, with s^2 the diagonal of `like`.
+    """
+    s = np.sqrt(np.abs(like.diagonal(0, -2, -1))) + 1e-150
+    return np.eye(s.shape[-1]) * (s * np.matvec(spread, 1 / s))[..., None]
+
+
 @np.errstate(all="ignore")
 def _bounds(evaluator: Evaluator, boxes: Boxes, frame: Array | None) -> tuple[Array, Array, Array]:
     """On each box: a lower bound, the least value in a corner, and the axes worth cutting.
@@ -82,9 +91,7 @@ def _bounds(evaluator: Evaluator, boxes: Boxes, frame: Array | None) -> tuple[Ar
             centre, spread = F @ centre @ F.mT, np.abs(F) @ spread @ np.abs(F).mT
         if size == 1:
             return (centre - spread)[..., 0, 0]
-        # 2 |x_i x_j| <= x_i^2 s_i / s_j + x_j^2 s_j / s_i moves the spread onto the diagonal.
-        s = np.sqrt(np.abs(centre.diagonal(0, -2, -1))) + 1e-150
-        lowered = centre - np.eye(size) * (s * np.matvec(spread, 1 / s))[..., None]
+        lowered = centre - onto_diagonal(spread, centre)
         finite = np.isfinite(lowered).all(axis=(-2, -1))
         lowest = np.linalg.eigvalsh(np.where(finite[..., None, None], lowered, 0))[..., 0]
         return np.where(finite, lowest, np.nan)

@@ -16,16 +16,13 @@ from ufl.core.expr import Expr
 
 from apost.mesh.entities import Entities
 from apost.mesh.quadrature import chunks
-from apost.parallel import Array, anywhere, largest, total
-from apost.problem.proof.boxes import Boxes, Budget, gauss
+from apost.parallel import Array, anywhere, total
+from apost.problem.proof.boxes import Boxes
 from apost.problem.proof.evaluation import REACHES, Evaluator
-from apost.problem.proof.polynomials import legendre_expansion
-from apost.problem.proof.remainders import Remainders
+from apost.problem.proof.subdivision import Subdivision
 from apost.problem.proof.translation import NoRule
 from apost.progress import phase
 
-#: How many more points per axis than the first rule a box may get.
-_MORE_POINTS = np.array([0, 1, 2, 3, 5, 8])
 #: On fewer entities than this, the overhead of Python and of compiling counts most.
 _MANY = 500
 #: Past this many entities, a sample of the second number chooses the first rule and its reach.
@@ -33,14 +30,8 @@ _VERY_MANY, _SAMPLE = 20_000, 200
 _SAMPLE_REACHES = np.geomspace(2, 4096, 23)
 #: Past this many points times dofs, FFCx takes long to compile, and boxes are as quick to run.
 _MAX_TABLES = 25_000
-#: This many points, beyond twice those of the first rule, are always afforded.
-_FEW_POINTS = 500_000
 #: A result is given up if its proven error exceeds this share of it.
 _USELESS = 0.05
-#: The factor of a singularity that does not shrink with its boxes.
-_UNKNOWN = 1e6
-#: Each round cuts the boxes whose error is at least this share of the largest.
-_WORST = 1e-3
 
 
 class Integrals(NamedTuple):
@@ -125,39 +116,15 @@ def _whole_rule(
     return found[..., :-1], found[..., -1]
 
 
-class _Assessed(NamedTuple):
-    """Boxes, along the last axis of each array, with what their first rule and their balls give.
-
-    Attributes:
-        moments: Shape (components, moments, boxes).
-        size: The integrals of the magnitudes: (components, boxes).
-        errors: Of each rule: (rules, components, boxes).
-        axes: The mask of the axes to cut: (axes, boxes).
-    """
-
-    moments: Array
-    size: Array
-    errors: Array
-    axes: Array
-
-
-class _Integration:
-    """The state of one `integrate`. Arrays of entities have a row each, and then components."""
-
-    def __init__(self, evaluator: Evaluator, degree: int, rtol: float, floor: Array) -> None:
-        self._evaluator, self._entities = evaluator, evaluator.entities
-        self._degree, self._rtol, self._floor = degree, rtol, floor[:, None]
-        self._comm = evaluator.entities.comm
-        self._count = max(total(self._comm, len(floor)), 1)
+class _Integration(Subdivision):
+    """The state of one `integrate`, which tries whole entities before it cuts any."""
 
     def run(
         self, integrand: Expr, n: int, magnitude: Array | None
     ) -> tuple[Array, Array, str | None]:
         """The moments, their errors and any obstacle."""
         entities, evaluator = self._entities, self._evaluator
-        self._remainders = Remainders(evaluator, self._degree, self._rtol, magnitude)
-        n, exact = self._remainders.first_rule(n)
-        self._rules = n + _MORE_POINTS
+        n, exact = self._first_rule(n, magnitude)
         rows = np.arange(len(entities))
         shape = len(rows), len(evaluator.program.outputs)
         values = np.zeros((*shape, entities.shape.dimension(self._degree)))
@@ -185,13 +152,6 @@ class _Integration:
             return values, error, None
         place = entities.worst_place(error.max(axis=1))
         return values, np.minimum(error, size), f"is too rough to be integrated in {place}"
-
-    def _sums(self, size: Array) -> Array:
-        return self._comm.allreduce(np.where(np.isfinite(size), size, 0).sum(axis=0))
-
-    def _tolerance(self, size: Array) -> Array:
-        own = np.where(np.isfinite(size), size, 0)
-        return self._rtol * (own + self._sums(size) / self._count) + self._floor + 1e-200
 
     def _try_sample(self, n: int) -> tuple[int, float]:
         """The first rule and the reach that suit a sample of the entities.
@@ -243,99 +203,3 @@ class _Integration:
             )
             left &= ~proven[finer]
         return rows[left]
-
-    def _subdivide(self, rows: Array, values: Array, size: Array, error: Array) -> None:
-        """Integrate these entities anew, on boxes."""
-        boxes = Boxes.whole(rows, self._entities.shape.dim)
-        found, budget = self._assess(boxes), Budget(self._comm, len(rows))
-        while True:
-            size[rows] = self._by_entity(boxes, found.size)[rows]
-            error[rows] = self._by_entity(boxes, found.errors.min(axis=0))[rows]
-            tolerance, counts = self._tolerance(size), np.bincount(boxes.rows)[boxes.rows]
-            with np.errstate(over="ignore"):
-                excess = (found.errors.min(axis=0) / tolerance[boxes.rows].T).max(axis=0)
-            chosen = (error > tolerance).any(axis=1)[boxes.rows] & (excess > 1 / counts)
-            chosen &= found.axes.any(axis=0)
-            chosen &= excess >= _WORST * largest(self._comm, excess[chosen & np.isfinite(excess)])
-            if (pieces := budget.cut(boxes[chosen], found.axes[:, chosen])) is None:
-                break
-            boxes = boxes[~chosen] + pieces
-            pairs = zip(found, self._assess(pieces), strict=True)
-            found = _Assessed(*(np.concatenate([a[..., ~chosen], b], axis=-1) for a, b in pairs))
-
-        aim = np.maximum(tolerance, np.where(np.isfinite(error), error / 10, 0))
-        choice = self._choose_rules(found.errors, aim[boxes.rows].T / counts)
-        for index in np.unique(choice[choice > 0]):
-            chosen = choice == index
-            found.moments[..., chosen], _ = self._apply(boxes[chosen], self._rules[index])
-        errors = np.take_along_axis(found.errors, choice[None, None], axis=0)[0]
-        if (singular := np.isinf(errors).any(axis=0) & ~found.axes.any(axis=0)).any():
-            factor = self._singular_factor(boxes[singular], found.size[:, singular])
-            found.moments[..., singular] *= np.where(factor < _UNKNOWN, factor, 1)[:, None]
-            errors[:, singular] = factor * found.size[:, singular]
-        # The place of a small box is known only to round-off.
-        errors += found.size * self._evaluator.leaves.noise(boxes.rows) / boxes.widths.min(axis=0)
-        values[rows] = self._by_entity(boxes, found.moments)[rows]
-        error[rows] = self._by_entity(boxes, errors)[rows]
-
-    def _choose_rules(self, errors: Array, aim: Array) -> Array:
-        """The coarsest rule for each box that meets the aim, or is as good as any.
-
-        The aim is relaxed, up to a hundred times, where it would take very many points.
-        """
-        points = self._rules**self._entities.shape.dim
-        allowed = _FEW_POINTS + 2 * points[0] * self._count
-        for slack in (1, 3, 10, 30, 100):
-            choice = (errors <= np.maximum(slack * aim, errors.min(axis=0))).all(axis=1).argmax(0)
-            if total(self._comm, points[choice[choice > 0]]) <= allowed:
-                break
-        return choice
-
-    def _by_entity(self, boxes: Boxes, array: Array) -> Array:
-        """The sums over each entity's boxes, with entities along the first axis."""
-        count, flat = len(self._entities), array.reshape(prod(array.shape[:-1]), len(boxes))
-        sums = np.column_stack([np.bincount(boxes.rows, row, count) for row in flat])
-        return sums.reshape(count, *array.shape[:-1])
-
-    def _assess(self, boxes: Boxes) -> _Assessed:
-        moments, size = self._apply(boxes, self._rules[0])
-        return _Assessed(moments, size, *self._remainders.on_boxes(boxes, self._rules, size))
-
-    def _singular_factor(self, boxes: Boxes, size: Array) -> Array:
-        """The true integral over the Gauss sum, on the last boxes around a singular point.
-
-        They are as small as round-off allows. A singularity looks the same on all scales, so the
-        factor is also that of their pieces at the point, and the other pieces are integrated well.
-        """
-        pieces = boxes.cut(np.ones_like(boxes.low, bool))
-        found = self._assess(pieces)
-        at_point = np.isinf(found.errors.min(axis=0))
-        inner, outer = (self._by_entity(pieces, found.size * m) for m in (at_point, ~at_point))
-        before = self._by_entity(boxes, size)
-        shrinks = (outer > 0) & (before - inner > outer / _UNKNOWN)
-        factor = np.divide(outer, before - inner, np.full_like(outer, _UNKNOWN), where=shrinks)
-        return factor[boxes.rows].T
-
-    def _apply(self, boxes: Boxes, n: int) -> tuple[Array, Array]:
-        """The moments and the integrals of the magnitudes, by n Gauss points per axis."""
-        evaluator, degree, shape = self._evaluator, self._degree, self._entities.shape
-        components = len(evaluator.program.outputs)
-        moments = np.empty((components, shape.dimension(degree), len(boxes)))
-        size = np.empty((components, len(boxes)))
-        orders, order = self._entities.orders
-        for part in chunks(len(boxes), 12 * n**shape.dim):
-            products = evaluator.values(boxes[part], gauss(n)[0])
-            magnitudes = np.abs(products)
-            for t, weights in zip(*boxes[part].rule(n, self._entities.collapsed), strict=True):
-                tests = weights[..., None] * np.polynomial.legendre.legvander(2 * t - 1, degree)
-                products = np.einsum("cq...b,qbj->c...jb", products, tests)
-                magnitudes = np.einsum("cq...b,qb->c...b", magnitudes, weights)
-            size[:, part], own = magnitudes, order[boxes.rows[part]]
-            products = products.reshape(components, (degree + 1) ** shape.dim, -1)
-            for number in np.unique(own):
-                expansion = legendre_expansion(shape, degree, orders[number])
-                with np.errstate(invalid="ignore"):
-                    moments[..., part][..., own == number] = (
-                        expansion.T @ products[..., own == number]
-                    )
-        return moments, size

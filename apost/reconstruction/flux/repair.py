@@ -41,6 +41,7 @@ def repair(data: Data, flux: Flux, conditions: Conditions, estimate: float) -> F
         estimate: The size of the error, beside which a correction may be negligible.
     """
     (t, p, _), hanging = flux, data.topology.hanging
+    assert (p is None) == (data.reaction is None), "a reaction needs its potential"
     degree, coefficients = degree_of(t), data.spaces.read(t)
     basis = flux_basis(data.cell, degree)
     q, left = np.tensordot(coefficients, basis.trace, axes=(1, 2)), conditions.source[:, 0]

@@ -1,0 +1,179 @@
+"""The left-hand side of a problem: its cells, coefficients and kinds of sides, checked."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.core.expr import Expr
+
+from apost.mesh.entities import Entities
+from apost.mesh.functions import FunctionSpaces
+from apost.mesh.geometry import Geometry, adjugate, det
+from apost.mesh.topology import Topology
+from apost.parallel import Array, anywhere
+from apost.problem.boundary import Part
+from apost.problem.coefficients import Range, positive_range
+from apost.problem.conditions import Parts
+from apost.problem.permeability import Permeability
+from apost.problem.proof.integration import Integrals, integrate
+
+CURE = "fit the mesh to it, or interpolate it"
+
+
+class Equation(NamedTuple):
+    """div sigma + c u = f with sigma = -K (grad u - g), and the conditions on facets, in UFL."""
+
+    K: Expr
+    f: Expr
+    reaction: Expr
+    gravity: Expr | None
+    parts: Parts
+
+    @property
+    def expressions(self) -> list[Expr]:
+        """All the data."""
+        gravity = [] if self.gravity is None else [self.gravity]
+        return [self.K, self.f, self.reaction, *gravity, *self.parts.expressions]
+
+
+class Medium:
+    """A snapshot of all that the operator depends on. Creating it, and its methods, are collective.
+
+    Attributes:
+        all_cells: The owned cells, as `Entities`.
+        reaction, gravity: c and g; None if there is none.
+        reaction_range: The range of c on each cell.
+        is_dirichlet, is_neumann, is_robin, is_barrier: Masks of sides; no flow counts as Neumann.
+        facet_range: That of alpha on each Robin side, and of R on each side of a barrier.
+        lower_order: Whether there is a reaction, a Robin part or a barrier.
+        floating: Whether nothing fixes u: no Dirichlet part, Robin part or reaction.
+        reasons: Why the data integrated so far does not support a guarantee, by its name.
+    """
+
+    def __init__(
+        self,
+        topology: Topology,
+        equation: Equation,
+        quadrature_degree: int | None,
+        like: Medium | None = None,
+    ) -> None:
+        """It shares what follows from the mesh and K alone with one `like` it, if given."""
+        self.topology, self.mesh, self.comm = topology, topology.mesh, topology.comm
+        self.cell, self.num_cells = topology.cell, topology.num_cells
+        self.K, self.f, reaction, self.gravity, parts = equation
+        self.dirichlet, self.neumann, self.robin = parts.dirichlet, parts.neumann, parts.robin
+        self.barriers = parts.barriers_that_are("finite")
+        self.expressions = equation.expressions
+        self.quadrature_degree = quadrature_degree
+        self.cells = np.arange(self.num_cells, dtype=np.int32)
+        self.geometry: Geometry = like.geometry if like else Geometry(topology)
+        self.all_cells = Entities.of_cells(topology, self.geometry)
+        self.spaces: FunctionSpaces = (
+            like.spaces if like else FunctionSpaces(topology, self.geometry)
+        )
+        self.is_dirichlet, self.is_robin = parts.union(self.dirichlet), parts.union(self.robin)
+        self.is_barrier = parts.union(self.barriers)
+        self.is_neumann = topology.boundary & ~self.is_dirichlet & ~self.is_robin
+        if anywhere(self.comm, topology.sealed):
+            self.neumann = [*self.neumann, Part(topology.sealed, fem.Constant(self.mesh, 0.0))]
+
+        self.permeability: Permeability = (
+            like.permeability if like else Permeability(self.K, self.all_cells)
+        )
+        self.reasons = {"K": self.permeability.reason} if self.permeability.reason else {}
+        if anywhere(self.comm, folded := self.geometry.folded(topology)):
+            self.reasons["mesh"] = f"the mesh folds over in {self.all_cells.worst_place(folded)}"
+        #: Whether the metric is constant in each cell, so that polynomial rules are exact.
+        self.uniform = self.geometry.affine and self.permeability.constant
+
+        self.reaction_range = Range(*np.zeros((2, self.num_cells)))
+        if not (isinstance(reaction, fem.Constant) and not reaction.value):
+            self.reaction_range = self._range("reaction", self.all_cells, reaction)
+        reacts = anywhere(self.comm, self.reaction_range.greatest > 0)
+        self.reaction = reaction if reacts else None
+        self.facet_range = self._facet_range()
+        leaks, blocks = anywhere(self.comm, self.is_robin), anywhere(self.comm, self.is_barrier)
+        self.lower_order = reacts or leaks or blocks
+        self.floating = not (reacts or leaks or anywhere(self.comm, self.is_dirichlet))
+
+    def _range(self, name: str, entities: Entities, coefficient: Expr) -> Range:
+        found = positive_range(name, entities, coefficient, or_zero=entities is self.all_cells)
+        if found.reason:
+            self.reasons.setdefault(name, found.reason)
+        return found
+
+    def _facet_range(self) -> Range:
+        least, greatest = np.zeros((2, *self.is_robin.shape))
+        named = [("alpha", part.sides, part.alpha) for part in self.robin]
+        for name, sides, value in [*named, *(("R", *part) for part in self.barriers)]:
+            least[sides], greatest[sides], _ = self._range(name, self.sides(sides), value)
+        return Range(least, greatest)
+
+    @cached_property
+    def centre_metric(self) -> Array:
+        """|det J| J^-1 K J^-T at the centre of each cell: shape (cells, dim, dim)."""
+        J, K = self.geometry.jacobian(self.cell.centre), self.permeability.centre
+        rows = adjugate(J)
+        weighted = rows * K if K.shape[1] == 1 else rows @ K
+        return np.einsum("cik,cjk->cij", weighted, rows) / np.abs(det(J))[:, None, None]
+
+    @cached_property
+    def conductances(self) -> Array:
+        """Roughly, what a unit potential drives through each side, and last into the reaction.
+
+        The shape is (cells, facets + 1). Sides that are neither Robin nor barriers have zero.
+        """
+        found = np.zeros((self.num_cells, len(self.cell.facets) + 1))
+        value = np.where(np.isfinite(self.facet_range.greatest), self.facet_range.greatest, 0)
+        cells, facets = np.nonzero(value)
+        share = np.where(self.topology.boundary, 1, 0.5)[cells, facets] * value[cells, facets]
+        areas = np.linalg.norm(self.geometry.area_vectors(cells, facets), axis=1)
+        found[cells, facets] = areas * np.where(self.is_robin[cells, facets], share, 1 / share)
+        found[:, -1] = self.reaction_totals.values
+        return found
+
+    @cached_property
+    def reaction_totals(self) -> Integrals:
+        """The integral of c over each cell."""
+        if self.reaction is None:
+            return Integrals(*np.zeros((2, self.num_cells)))
+        found = self.uptake(ufl.as_ufl(1), 0)
+        return found._replace(values=found.values[:, 0].clip(min=0))
+
+    def sides(self, mask: Array) -> Entities:
+        """The sides in a mask of shape (cells, facets)."""
+        return Entities.of_sides(self.topology, self.geometry, mask)
+
+    def points_per_axis(self, needed: int) -> int:
+        """`needed`, or more if the user's quadrature degree asks for more."""
+        return max(needed, (self.quadrature_degree or 0) // 2 + 1)
+
+    def uptake(self, potential: Expr, degree: int) -> Integrals:
+        """The moments of c times a potential on each cell."""
+        cells = self.all_cells
+        found = self._integrate(cells, self.reaction * potential * cells.measure, degree)
+        if found.obstacle:
+            self.reasons.setdefault("reaction", f"reaction {found.obstacle}: {CURE}")
+        return found
+
+    def _integrate(
+        self, entities: Entities, integrand: Expr, degree: int, floor: Array | float = 0.0
+    ) -> Integrals:
+        # A high degree makes for a small bound, which the errors of the moments must not disturb.
+        rtol = max(
+            10.0 ** -np.clip(10 + degree - (self.cell.dim == 3), 11, 14), 10 * self.geometry.noise
+        )
+        # Rules of simplices are cheap, and boundary facets are few.
+        n = degree // 2 + (4 + self.cell.is_simplex if entities is self.all_cells else 8)
+        return integrate(
+            entities,
+            integrand,
+            self.points_per_axis(n),
+            rtol=rtol,
+            floor=floor,
+            degree=degree,
+        )
