@@ -1,34 +1,44 @@
-"""Multigrid for unknowns on facets, through the two-point flux system on the cells.
+"""Multigrid for unknowns on facets: smoothing there, and a coarse level on the cells or vertices.
 
-Lumping joins each facet's mean to the potential p of its cells by a half transmissibility t, and to
-zero by a leak rho. With B the matrix of the t, and D the sums of t + rho on the facets::
+On the cells it is the two-point flux system. Lumping joins each facet's mean to the potential p of
+its cells by a half transmissibility t, and to zero by a leak rho. With B the matrix of the t, and D
+the sums of t + rho on the facets::
 
     lambda = D^-1 B p,    C = diag(sum of a cell's t) - B^T D^-1 B
 
 The first is the interpolation, and C the coarse matrix. It is an M-matrix whatever K and the cells
-are, as classical algebraic multigrid needs. Smoothing on the facets removes the rest of the error.
+are, as classical algebraic multigrid needs.
+
+Where K varies little and no cell is thin, the traces of continuous multilinear functions hold the
+slopes of a smooth error too, and take a third of the iterations.
 """
 
 from __future__ import annotations
 
 from functools import partial
+from itertools import count
 
 from petsc4py import PETSc
 
 import numpy as np
 
+from apost.assembly.bases import potential_basis
 from apost.assembly.cells import flat
 from apost.assembly.dofmaps import Space
-from apost.mesh.quadrature import chunks
+from apost.assembly.spaces import side_shares
+from apost.hybrid.potentials import vertex_space
+from apost.mesh.quadrature import chunks, size
 from apost.mesh.reference import ReferenceCell
-from apost.parallel import Array
+from apost.parallel import Array, anywhere, largest
 from apost.problem import Data
-from apost.solvers.amg import classical_amg, gauss_seidel, set_levels
+from apost.solvers.amg import classical_amg, gauss_seidel, set_levels, vertex_cycle
 from apost.solvers.options import DIRECT_LIMIT, Options, Value, prefixed
 from apost.solvers.petsc import Multigrid, Solver
 
 #: Up to this many unknowns, by dimension, a factorisation is as quick.
-SMALL = {2: 100_000, 3: 10_000}
+SMALL = {2: 50_000, 3: 10_000}
+#: The vertices suit a K whose eigenvalues, and cells whose t, differ by these factors at most.
+_CONTRAST, _ANISOTROPY = 100, 10
 
 
 def facet_solver(
@@ -40,22 +50,49 @@ def facet_solver(
         return Solver(space.assemble(matrices), dim, options, symmetric=False)
     # Plane systems of lowest order have so little fill that nothing beats their factorisation.
     small = DIRECT_LIMIT[dim] if dim == 2 and space.block == 1 else SMALL[dim]
-    multigrid = Multigrid(partial(_prepare, data.cell, space, matrices), small)
+    multigrid = Multigrid(partial(_prepare, data, space, matrices), small)
     blocked = space.block > 1 and space.global_size > small and "pc_type" not in (options or {})
     A = space.assemble(matrices, "baij" if blocked else "aij")
     return Solver(A, dim, options, multigrid=multigrid)
 
 
-def _prepare(
-    cell: ReferenceCell, space: Space, matrices: Array, pc: PETSc.PC, scale: float
-) -> Options:
+def _prepare(data: Data, space: Space, matrices: Array, pc: PETSc.PC, scale: float) -> Options:
     """Make `pc` a cycle for the facets' matrix times `scale`, and return its options."""
-    means = matrices[:, :: space.block, :: space.block]
-    parts = [_lumped(cell, means[cells]) for cells in chunks(len(means), 4 * means.shape[1] ** 2)]
-    C, P = _two_point_system(space, *(scale * np.concatenate(parts, axis=1)))
-    set_levels(pc, [C], [P])
-    coarse = classical_amg(pc.getMGCoarseSolve().getPC()) | {"ksp_type": "preonly"}
-    return {"pc_type": "mg"} | _smoother(space) | prefixed("mg_coarse_", coarse)
+    means, smoother = matrices[:, :: space.block, :: space.block], _smoother(space)
+    parts = chunks(len(means), 4 * means.shape[1] ** 2)
+    t, leak = scale * np.concatenate([_lumped(data.cell, means[c]) for c in parts], axis=1)
+    if space.block > 1 and _is_benign(data, t) and (vertices := vertex_space(data)).global_size:
+        C, P = _vertex_system(data, space, vertices, matrices)
+        C.scale(scale)
+        set_levels(pc, [C], [P])
+        coarse = vertex_cycle(vertices.global_size, data.cell.dim)
+        if data.cell.dim == 2:  # only here does fill save more than it costs
+            smoother |= {"mg_levels_sub_pc_factor_levels": 1, "mg_levels_sub_pc_factor_fill": 2}
+    else:
+        C, P = _two_point_system(space, t, leak)
+        set_levels(pc, [C], [P])
+        coarse = classical_amg(pc.getMGCoarseSolve().getPC()) | {"ksp_type": "preonly"}
+    return {"pc_type": "mg"} | smoother | prefixed("mg_coarse_", coarse)
+
+
+def _is_benign(data: Data, t: Array) -> bool:
+    """Whether K varies little, no cell is thin, and the potential is continuous."""
+    K, comm = data.permeability, data.comm
+    rough = largest(comm, K.greatest) > _CONTRAST * -largest(comm, -K.least)
+    thin = anywhere(comm, size(t)[:, None] > _ANISOTROPY * t)
+    return not (rough or thin or data.topology.has_walls)
+
+
+def _vertex_system(
+    data: Data, space: Space, vertices: Space, matrices: Array
+) -> tuple[PETSc.Mat, PETSc.Mat]:
+    """The matrix on the vertices, and the interpolation from them."""
+    degree = next(k for k in count() if data.cell.facet.dimension(k) == space.block)
+    hats = np.concatenate(potential_basis(data.cell, 1).moments(degree))
+    hats[np.abs(hats) < 1e-13] = 0
+    projected = [hats.T @ matrices[cells] @ hats for cells in chunks(len(matrices), len(hats) ** 2)]
+    P = space.interpolation(vertices, hats, side_shares(data.topology, space.block))
+    return vertices.assemble(np.concatenate(projected)), P
 
 
 def _lumped(cell: ReferenceCell, S: Array) -> Array:

@@ -12,13 +12,12 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from apost.parallel import Array, Numbering, offset
-from apost.solvers.options import Value, factorisation, prefixed
-from apost.solvers.petsc import Solver
+from apost.solvers.options import GAMG, Value, factorisation, prefixed
 
 HAS_HYPRE: bool = PETSc.Sys.hasExternalPackage("hypre")
 
 #: Up to this many unknowns, by dimension, a factorisation is as quick as a few cycles.
-_SMALL = {2: 50_000, 3: 5_000}
+_SMALL = {2: 300_000, 3: 5_000}
 #: -a_ij is a strong coupling from this share of the row's largest on.
 _STRONG = 0.25
 #: A level is the last if it has this few unknowns, or if the next would keep this share of them.
@@ -32,18 +31,17 @@ _BOOMERAMG: dict[str, Value] = {
     "pc_hypre_boomeramg_strong_threshold": 0.5,
     "pc_hypre_boomeramg_P_max": 4,
 }
-_GAMG: dict[str, Value] = {"pc_type": "gamg"}
 _COARSE_SOLVE = factorisation(2)
 
 
-def one_cycle(A: PETSc.Mat, dim: int) -> Solver:
-    """A preconditioner for a matrix on vertices: one V-cycle, or if it is small a factorisation.
+def vertex_cycle(size: int, dim: int) -> dict[str, Value]:
+    """The options of one V-cycle for a matrix on vertices; if it is small, of a factorisation.
 
     On such wide stencils PyAMG's levels fill in, and GAMG does as well in a tenth of the time.
     """
-    if A.size[0] <= _SMALL[dim]:
-        return Solver(A, dim)
-    return Solver(A, dim, {"ksp_type": "preonly"} | (_BOOMERAMG if HAS_HYPRE else _GAMG))
+    if size <= _SMALL[dim]:
+        return factorisation(dim) | ({"mat_mumps_icntl_7": "0"} if dim == 2 else {})
+    return (_BOOMERAMG if HAS_HYPRE else GAMG) | {"ksp_type": "preonly"}
 
 
 def classical_amg(pc: PETSc.PC) -> dict[str, Value]:

@@ -15,7 +15,7 @@ DIRECT_LIMIT = {2: 2_500_000, 3: 150_000}
 _KRYLOV: dict[str, Value] = {"ksp_type": "cg", "ksp_rtol": 1e-12, "ksp_max_it": 5000}
 # Layered media need weak couplings dropped; as many on the coarse levels would fill them in.
 # With that, turning pc_gamg_aggressive_square_graph off can hang on several ranks.
-_GAMG: dict[str, Value] = {
+GAMG: dict[str, Value] = {
     "pc_type": "gamg",
     "pc_gamg_threshold": 0.01,
     "pc_gamg_threshold_scale": 0.1,
@@ -86,7 +86,7 @@ def attempts(
     direct = factorisation(dim, block, symmetric=symmetric)
     krylov = _KRYLOV | {"ksp_type": "cg" if symmetric else "gmres"}
     if "pc_type" in given:
-        return [(direct if given["pc_type"] in ("lu", "cholesky") else krylov | _GAMG) | given]
+        return [(direct if given["pc_type"] in ("lu", "cholesky") else krylov | GAMG) | given]
     if given.get("ksp_type") == "preonly":
         return [direct | given]
     must_iterate = "ksp_type" in given or size > DIRECT_LIMIT[dim]
@@ -99,6 +99,6 @@ def attempts(
     if not must_iterate:
         return [*found, direct | given]
     if "ksp_max_it" in given or not only_krylov:
-        return [*found, krylov | _GAMG | given]
+        return [*found, krylov | GAMG | given]
     patient = {"ksp_max_it": _PATIENCE["gamg"], "ksp_error_if_not_converged": False}
-    return [*found, krylov | _GAMG | given | patient, direct]
+    return [*found, krylov | GAMG | given | patient, direct]

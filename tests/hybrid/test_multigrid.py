@@ -53,14 +53,18 @@ def assert_as_direct(problem, method, solution, tolerance=1e-11):
     ],
     ids=str,
 )
-def test_it_equals_the_factorisation(solves, cell, method):
+@pytest.mark.parametrize("anisotropy", [0, np.inf], ids=["cells", "vertices"])
+def test_it_equals_the_factorisation(solves, monkeypatch, cell, method, anisotropy):
+    monkeypatch.setattr(multigrid, "_ANISOTROPY", anisotropy)
     problem, _ = general(box(cell, {2: 12, 3: 4}[DIM[cell]], distort=0.2, seed=1))
     solution = apost.solve(problem, method)
     assert len(solves) == 2 and 0 < solves[0] < 35
     assert_as_direct(problem, method, solution)
 
 
-def test_with_hanging_facets(solves):
+@pytest.mark.parametrize("anisotropy", [0, np.inf], ids=["cells", "vertices"])
+def test_with_hanging_facets(solves, monkeypatch, anisotropy):
+    monkeypatch.setattr(multigrid, "_ANISOTROPY", anisotropy)
     base = general(box("quadrilateral", 12, distort=0.2, seed=2))
     problem, _ = split(*base, lambda x: np.sin(9 * x[0]) * np.sin(11 * x[1]) > 0.3)
     solution = apost.solve(problem, apost.Mixed(1, 1))
@@ -109,9 +113,20 @@ def test_thin_distorted_cells_are_factorised_instead(solves, options):
     problem = apost.Problem(mesh, f=1.0, dirichlet={left: 0.0})
     solution = apost.solve(problem, apost.Mixed(1), options)
     assert solves == [None, None]
-    assert_as_direct(problem, apost.Mixed(1), solution, 1e-7)
+    assert_as_direct(problem, apost.Mixed(1), solution, 1e-6)  # the condition is about 1e10
     with pytest.raises(apost.SolverError, match="after 50 iterations"):
         apost.solve(problem, apost.Mixed(1), ITERATE | {"ksp_max_it": 50})
+
+
+@pytest.mark.parametrize("degree", [0, 1])
+@pytest.mark.parametrize("size", [1e-3, 1e4])
+def test_with_a_reaction_a_robin_part_and_a_barrier(solves, degree, size):
+    mesh, middle = box("quadrilateral", 12, distort=0.2, seed=2), lambda x: np.isclose(x[0], 0.5)
+    wider = {"reaction": size, "robin": {left: (size, 1.0)}, "barriers": {middle: size}}
+    problem = apost.Problem(mesh, f=1.0, **wider)
+    solution = apost.solve(problem, apost.Mixed(degree), ITERATE)
+    assert None not in solves and max(solves) < 35
+    assert_as_direct(problem, apost.Mixed(degree), solution, 1e-9)
 
 
 def test_a_mesh_of_two_cells(solves):

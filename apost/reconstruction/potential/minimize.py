@@ -11,9 +11,10 @@ from apost.hybrid.potentials import Potentials, vertex_space
 from apost.parallel import Array, total
 from apost.progress import report
 from apost.reconstruction.potential.local import CellSystems, LocalPotentials, rule_for
-from apost.solvers.amg import one_cycle
+from apost.solvers.amg import vertex_cycle
 from apost.solvers.nullspace import regular
 from apost.solvers.options import CORRECTION
+from apost.solvers.petsc import Solver
 
 #: Stop once two iterations lower the term by less than this share of it.
 _GAIN = 1e-3
@@ -99,7 +100,7 @@ def _conjugate_gradients(potentials: Potentials, systems: _Systems) -> tuple[Arr
         return total(data.comm, np.vdot(a, b))
 
     x, p, previous, energies = np.zeros_like(r), np.zeros_like(r), np.inf, [systems.energy]
-    with one_cycle(A, data.cell.dim) as solver:
+    with Solver(A, data.cell.dim, vertex_cycle(coarse.global_size, data.cell.dim)) as solver:
         while len(energies) <= _MAX_ITERATIONS and energies[-1] > _RANGE * energies[0]:
             report(f"iteration {len(energies)}")
             smooth = coarse.gather(solver(coarse.scatter(slots.gather((shares * r)[:, 0]) @ hats)))
