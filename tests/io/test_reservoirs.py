@@ -247,6 +247,38 @@ def test_wells_are_taken_from_the_deck(read):
         cropped.well("I", rate=1)
 
 
+@pytest.mark.serial
+def test_wells_against_opm(read):
+    text = DECK + WELLS.replace("2 1 /", "2 1 1* OIL /")
+    parsed = pytest.importorskip("opm.io.parser").Parser().parse_string(text)
+    state = pytest.importorskip("opm.io.ecl_state").EclipseState(parsed)
+    schedule, grid = pytest.importorskip("opm.io.schedule").Schedule(parsed, state), read(text)
+    for well in schedule.get_wells(0):
+        theirs = [c for c in well.connections() if c.state == "OPEN"]
+        cells, axes, *_ = grid.wells[well.name]
+        ours = {(*cell, "XYZ"[axis]) for cell, axis in zip(cells.tolist(), axes, strict=True)}
+        assert ours == {(c.i, c.j, c.k, c.direction) for c in theirs}
+    assert len(schedule.get_wells(0)) == len(grid.wells)
+
+
+def test_a_well_keeps_to_its_cells_where_they_are_tetrahedra(read, quietly):
+    wells = "PINCH\n/\nSCHEDULE\nWELSPECS\nW G 2 2 /\n/\nCOMPDAT\nW 2* 1 4 OPEN 2* 0.002 /\n/\n"
+    data = read(deck(corners := pinched(1), wells)).create_mesh()
+    problem = apost.Problem(data.mesh, wells=[data.well("W", potential=0.0)])
+    length = (corners[3, 1, 1, [4, 7], 2] - corners[0, 1, 1, [0, 3], 2]).mean()
+    whole_cells = 2 * np.pi * length / np.log(0.44705 / 3 / 0.001)
+    assert problem.completions.indices[0] == pytest.approx(whole_cells, rel=0.07)
+    cells = tag_values(problem.topology, data.original_cells)[problem.completions.numbers == 0]
+    assert np.isin(cells, [4, 13, 22, 31]).all()
+
+
+def test_the_wells_of_spe9():
+    data = read_permeability(data_file("decks/spe9/SPE9_CP.DATA")).create_mesh()
+    wells = [data.well(name, potential=0.0) for name in data.wells]
+    completions = apost.Problem(data.mesh, data.K, wells=wells).completions
+    assert (len(wells), WORLD.allreduce((completions.numbers >= 0).sum())) == (26, 5 + 25 * 3)
+
+
 @pytest.mark.parametrize(
     "old, new, cause",
     [

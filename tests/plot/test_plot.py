@@ -195,3 +195,15 @@ def test_legends_and_labels_cover_nothing(last):
     labels = [label for label in ax.get_xticklabels(which="both") if label.get_text()]
     boxes = [label.get_window_extent() for label in labels]
     assert not any(a.overlaps(b) for a, b in combinations(boxes, 2))
+
+
+def test_wells_are_marked_at_their_tops():
+    wells = [
+        apost.Well((0.2, 0.4, (0.5, 7)), 1e-3, rate=1.0, name="$in"),
+        apost.Well((0.7, 0.4), 1e-3, potential=0.0),
+    ]
+    ax = plot.wells(apost.Problem(box("hexahedron", 2), wells=wells), plane=("y", 0.1), depth=True)
+    ax.figure.draw_without_rendering()
+    marks = {line.get_marker(): line.get_xydata()[0] for line in ax.lines}
+    assert [*marks["v"], *marks["o"]] == pytest.approx([0.2, 0.5, 0.7, 0], abs=1e-8)
+    assert [text.get_text() for text in ax.texts] == ["$in"]
