@@ -13,6 +13,7 @@ from apost.casefile.keys import Settings
 from apost.casefile.wells import cells_at_potential
 from apost.io.grids.grid import Grid
 from apost.io.grids.lattice import SIDES, checked_shape
+from apost.io.grids.placement import cells_near
 from apost.io.grids.read import read_permeability
 from apost.parallel import Array
 
@@ -82,6 +83,6 @@ def _without_islands(grid: Grid, settings: Settings) -> Grid:
         return grid
     cells = cells_at_potential(settings.get("wells", {}), grid)
     for name in set(names) & set(parts):
-        cells |= grid.near(*part_box(parts[name])[:, :dim])
+        cells |= cells_near(grid, *part_box(parts[name])[:, :dim])
     with at("grid"):
         return grid.without_islands(*(name for name in names if name not in parts), cells=cells)

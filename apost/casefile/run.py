@@ -19,7 +19,8 @@ from apost import plot
 from apost.adaptivity import Doerfler, Maximum, Run, Step, adapt
 from apost.casefile.case import Case
 from apost.casefile.checks import at, locate
-from apost.casefile.keys import Settings, read_settings
+from apost.casefile.keys import Settings
+from apost.casefile.reading import read_settings
 from apost.estimators import enclose, estimate
 from apost.io.results.atomic import write_text
 from apost.io.results.write import write_fields, write_history, write_summary

@@ -13,6 +13,7 @@ from apost.casefile.formula import nearest
 from apost.casefile.keys import Settings
 from apost.io.grids.grid import Grid
 from apost.io.grids.gridmesh import GridMesh
+from apost.io.grids.placement import cells_near
 from apost.io.meshes.tagged import TaggedMesh
 from apost.io.reading import listing
 from apost.parallel import Array
@@ -71,5 +72,5 @@ def cells_at_potential(table: Settings, grid: Grid) -> Array:
             path = keys["at"]
             if not isinstance(path[0], list):
                 path = [[*path, z] for z in keys.get("z", (-np.inf, np.inf))]
-            cells |= grid.near(np.min(path, axis=0)[:dim], np.max(path, axis=0)[:dim])
+            cells |= cells_near(grid, np.min(path, axis=0)[:dim], np.max(path, axis=0)[:dim])
     return cells

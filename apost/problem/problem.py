@@ -20,13 +20,14 @@ from apost.mesh.topology import Topology
 from apost.mesh.transfer import MeshTransfer
 from apost.parallel import anywhere, together
 from apost.problem.boundary import Boundary, Part, Where
+from apost.problem.completions import Completions
 from apost.problem.conditions import RobinPart, check_barriers_given, locate_parts
 from apost.problem.conversion import Converter, has_vanished
 from apost.problem.data import Data
 from apost.problem.derivatives import vanished_derivative
 from apost.problem.fingerprint import fingerprint
 from apost.problem.medium import Equation
-from apost.problem.wells import Completions, Well
+from apost.problem.wells import Well
 
 _CELLS = ("triangle", "quadrilateral", "tetrahedron", "hexahedron")
 

@@ -1,27 +1,15 @@
-"""Wells, as sources and reactions in the cells of the mesh on which a problem is first stated."""
+"""A well, as the user states it."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from copy import copy
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
 from typing import Any
 
 import numpy as np
-import ufl
-from dolfinx import fem
-from ufl.core.expr import Expr
 
-from apost.mesh.entities import Entities
-from apost.mesh.geometry import Geometry
-from apost.mesh.topology import Topology
-from apost.mesh.transfer import MeshTransfer
-from apost.parallel import Array, anywhere, total
-from apost.problem.data import Data
-from apost.problem.fingerprint import fingerprint
-from apost.problem.permeability import Permeability
-from apost.problem.well_index import Segment, perforate
+from apost.parallel import Array
+from apost.problem.well_index import Segment
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,162 +79,3 @@ def _lines(where: Any, dim: int) -> list[tuple[Array, Array, tuple[float, float]
         if lengths.all():
             return [(a, (b - a) / h, (0.0, h)) for (a, b), h in zip(ends, lengths, strict=True)]
     raise ValueError
-
-
-def _no_wells(count: int) -> tuple[Array, Array]:
-    return np.zeros((count, 0), int), np.zeros((count, 0))
-
-
-class Completions:
-    """A problem's wells in its cells. Creating it, and its methods, are collective.
-
-    With w = WI / |T| the density of a well's index, a given rate Q adds Q w / (the sum of WI) to f.
-    A given potential adds w to c, and w times that potential to f.
-
-    Attributes:
-        wells: The wells.
-        numbers: The positions in `wells` of those in each owned cell, padded with -1.
-        indices: The sum of WI for each well.
-        paths: For each, the ends of its segments in the mesh: shape (segments, 2, dim).
-    """
-
-    def __init__(
-        self, topology: Topology, K: Expr, gravity: Expr | None, wells: Sequence[Well]
-    ) -> None:
-        if not isinstance(wells, Sequence) or not all(isinstance(w, Well) for w in wells):
-            raise TypeError(f"wells must be a list of apost.Well, not {wells!r:.60}.")
-        names = [well.name for well in wells if well.name]
-        if len(set(names)) < len(names) or len(set(wells)) < len(wells):
-            raise ValueError("A well, or a well's name, is there twice. Give each once.")
-        if wells and not isinstance(gravity, fem.Constant | None):
-            raise ValueError(
-                "Wells need a constant gravity, under which the potential in a bore is "
-                "hydrostatic. Give it as numbers or as a Constant."
-            )
-        self.wells, self._gravity, self._comm = tuple(wells), gravity, topology.comm
-        self.numbers, self._densities = _no_wells(topology.num_cells)
-        self.indices, self.paths = np.zeros(len(wells)), list[Array]()
-        #: What the indices follow, for as long as the mesh is the first.
-        self._first: tuple[Topology, Expr] | None = (topology, K) if wells else None
-        self._fingerprint = b""
-        if wells:
-            # The wells' part of f; of c; and of c times the start of the well.
-            self._terms = fem.Function(
-                fem.functionspace(topology.mesh, ("DG", 0, (2 + topology.dim,)))
-            )
-
-    def added_to(self, f: Expr, reaction: Expr) -> tuple[Expr, Expr]:
-        """f and c with the wells' terms."""
-        if not self.wells:
-            return f, reaction
-        source, w, *w_start = self._terms
-        if all(well.potential is None for well in self.wells):
-            return f + source, reaction
-        if self._gravity is not None:
-            x = ufl.SpatialCoordinate(self._terms.function_space.mesh)
-            source += ufl.dot(self._gravity, w * x - ufl.as_vector(w_start))
-        return f + source, reaction + w
-
-    def update(self) -> None:
-        """On the first mesh, find the wells' terms anew if K or the mesh has changed."""
-        if self._first is None:
-            return
-        topology, K = self._first
-        now = fingerprint(topology.mesh, [K])
-        if not anywhere(self._comm, now != self._fingerprint):
-            return
-        geometry = Geometry(topology)
-        permeability = Permeability(K, Entities.of_cells(topology, geometry)).centre
-        self.numbers, self._densities = _no_wells(topology.num_cells)
-        self.indices, self.paths = np.zeros_like(self.indices), []
-        terms = np.zeros((topology.num_cells, 2 + topology.dim))
-        for number, well in enumerate(self.wells):
-            index, path = self._well_index(well, geometry, permeability)
-            self.paths.append(path)
-            density, self.indices[number] = index / geometry.volumes, total(self._comm, index)
-            self._store(number, density)
-            if well.potential is None:
-                terms[:, 0] += density * well.rate / self.indices[number]
-            else:
-                terms += np.outer(density, [well.potential, 1, *path[0, 0]])
-        dofs = self._terms.function_space.dofmap.list[: len(terms), 0]
-        self._terms.x.array.reshape(-1, terms.shape[1])[dofs] = terms
-        self._terms.x.scatter_forward()
-        self._fingerprint = now
-
-    def _well_index(self, well: Well, geometry: Geometry, K: Array) -> tuple[Array, Array]:
-        """WI in each owned cell, and the well's entry of `paths`."""
-        index, path = np.zeros(len(K)), []
-        for segment in well.segments(geometry.cell.dim):
-            found = perforate(self._comm, geometry, K, segment)
-            if anywhere(self._comm, ~(np.isfinite(found.indices) & (found.indices > 0))):
-                raise ValueError(
-                    f"{well} is about as wide as the domain around it, so its cells cannot stand "
-                    "for it. Check its radius, or mesh the bore as a boundary."
-                )
-            index[found.cells] += found.indices
-            if found.ends is not None:
-                path.append(segment.origin + np.outer(found.ends, segment.axis))
-        if not path:
-            raise ValueError(f"{well} passes no cell of the mesh.")
-        return index, np.array(path)
-
-    def _store(self, number: int, density: Array) -> None:
-        """Put a well into the first free slot of each of its cells."""
-        cells = np.flatnonzero(density)
-        slots = (self.numbers[cells] >= 0).sum(axis=1)
-        if anywhere(self._comm, slots == self.numbers.shape[1]):
-            self.numbers = np.pad(self.numbers, ((0, 0), (0, 1)), constant_values=-1)
-            self._densities = np.pad(self._densities, ((0, 0), (0, 1)))
-        self.numbers[cells, slots], self._densities[cells, slots] = number, density[cells]
-
-    def find(self, well: Well | str) -> int:
-        """The position of a well, or of the one with this name."""
-        for number, own in enumerate(self.wells):
-            if own is well or (isinstance(well, str) and own.name == well):
-                return number
-        label = well if isinstance(well, Well) else f"The well {well!r}"
-        raise ValueError(f"{label} is not among the problem's wells.")
-
-    def weights(self, number: int) -> Array:
-        """On each owned cell, the density w of a well's index, scaled to have the integral 1."""
-        return (self._densities * (self.numbers == number)).sum(axis=1) / self.indices[number]
-
-    def response(self, number: int, data: Data) -> tuple[float, float]:
-        """(a, b) such that what is not given of a well is a + b m, for u's mean m under `weights`.
-
-        They follow from rate = (sum of WI) (potential + head - m), where the head is the mean of
-        g . (x - start).
-        """
-        well, index = self.wells[number], float(self.indices[number])
-        head = 0.0
-        if self._gravity is not None:
-            way = ufl.SpatialCoordinate(data.mesh) - fem.Constant(
-                data.mesh, self.paths[number][0, 0]
-            )
-            heads = data.moments(ufl.dot(self._gravity, way), 0)[:, 0]
-            head = total(self._comm, self.weights(number) * heads)
-        if well.potential is not None:
-            return index * (well.potential + head), -index
-        return (well.rate or 0.0) / index - head, 1.0
-
-    def state(self, well: Well | str, data: Data, integrals: Array) -> tuple[float, float]:
-        """A well's rate and potential, given the integral of a potential over each owned cell."""
-        number = self.find(well)
-        own, (a, b) = self.wells[number], self.response(number, data)
-        found = a + b * total(self._comm, self.weights(number) * integrals)
-        return (
-            found if own.rate is None else own.rate,
-            found if own.potential is None else own.potential,
-        )
-
-    def transferred(self, transfer: MeshTransfer, gravity: Expr | None) -> Completions:
-        """The same wells on a new mesh, in the same places and with the same indices."""
-        new = copy(self)
-        new._first, new._gravity = None, gravity
-        new.numbers, new._densities = _no_wells(len(transfer.cells))
-        if self.wells:
-            new.numbers = transfer.cell_values(self.numbers)
-            new._densities = transfer.cell_values(self._densities)
-            vars(new).pop("_terms", None)  # they are in the problem's f and c by now
-        return new

@@ -16,6 +16,7 @@ from apost import cli
 from apost.casefile import keys as case_keys
 from apost.casefile import run as case_run
 from apost.casefile.case import Case
+from apost.casefile.reading import read_settings
 from apost.io.results.atomic import write_text
 
 CHECKOUT = Path(__file__).parents[2]
@@ -430,22 +431,20 @@ def test_an_unusable_folder_is_found_before_the_solve(run, monkeypatch):
 def test_files_from_windows_read_alike(tmp_path, encoding):
     (tmp_path / "a").write_text(LAYERS)
     (tmp_path / "b").write_text("# Dur\xe1n\n" + LAYERS, encoding, newline="\r\n")
-    assert case_keys.read_settings(tmp_path / "b") == case_keys.read_settings(tmp_path / "a")
+    assert read_settings(tmp_path / "b") == read_settings(tmp_path / "a")
 
 
 def test_the_example_is_a_valid_case_and_keeps_edits(folder, monkeypatch):
     monkeypatch.setattr(case_run, "run_case", lambda *_: {})
     assert cli.main(["example", str(folder)]) == cli.main(["example", str(folder)]) == 0
-    case = Case(case_keys.read_settings(folder / "case.toml"), folder, WORLD)
+    case = Case(read_settings(folder / "case.toml"), folder, WORLD)
     assert case.problem.mesh.topology.index_map(2).size_global == 208 * 48
     write_text(WORLD, folder / "case.toml", "edited")
     assert cli.main(["example", str(folder)]) == 2
     assert (folder / "case.toml").read_text() == "edited"
     folder /= "five-spot"
     assert cli.main(["example", str(folder)]) == 0
-    assert (
-        len(Case(case_keys.read_settings(folder / "case.toml"), folder, WORLD).problem.wells) == 5
-    )
+    assert len(Case(read_settings(folder / "case.toml"), folder, WORLD).problem.wells) == 5
 
 
 @pytest.mark.serial
@@ -456,7 +455,7 @@ def test_the_manual_lists_every_key_and_its_cases_are_valid(tmp_path):
         assert [key for key in keys if f"`{key}`" not in section] == []
     for text in re.findall(r"```toml\n(version.*?)```", manual, re.DOTALL):
         (tmp_path / "case.toml").write_text(text)
-        assert "problem" in case_keys.read_settings(tmp_path / "case.toml")
+        assert "problem" in read_settings(tmp_path / "case.toml")
 
 
 @pytest.mark.serial

@@ -12,14 +12,13 @@ from numpy.typing import ArrayLike
 from scipy import ndimage
 
 from apost.io.grids import cornerpoint
-from apost.io.grids.gridmesh import GridMesh, permeability
-from apost.io.grids.lattice import SIDES, first_cell, lattice_mesh, per_axis
-from apost.io.grids.multipliers import NEUTRAL, barriers_of
+from apost.io.grids.gridmesh import GridMesh, mesh_of
+from apost.io.grids.lattice import SIDES, first_cell, per_axis
+from apost.io.grids.multipliers import NEUTRAL
+from apost.io.grids.placement import grid_lines, is_lattice
 from apost.io.grids.wells import Connections
-from apost.io.meshes.tagged import Groups, tag
 from apost.io.reading import note
-from apost.mesh.tags import create_tags
-from apost.parallel import Array, anywhere
+from apost.parallel import Array
 
 _FLAT = "To flatten the grid, read it with ignore=['COORD', 'ZCORN', 'TOPS', 'DEPTHZ', 'DZ']."
 
@@ -166,7 +165,7 @@ class Grid:
         cuts = [self._range(axis, ends) for axis, ends in enumerate((x, y, z)[:dim])]
         cells = tuple(cuts[::-1])
         sizes = [h if h is None else h[cut] for h, cut in zip(self.cell_size, cuts, strict=True)]
-        origin = [line[cut.start] for line, cut in zip(self._lines(), cuts, strict=True)]
+        origin = [line[cut.start] for line, cut in zip(grid_lines(self), cuts, strict=True)]
         return self.replace(
             *(k[cells] for k in self._k),
             active=self._on[cells],
@@ -219,83 +218,15 @@ class Grid:
         if cell_size is not None:
             return self.resized(cell_size).create_mesh(comm)
         self._check_domain()
-        dim, original, halves = len(self.shape), None, None
-        if self._plain:
-            mesh, cells, sides = lattice_mesh(comm, self.active, self._lines())
-        else:
-            faces = cornerpoint.inner_faces(self.active, self.corners, self.multipliers)
-            mesh, cells, sides, halves = cornerpoint.corner_mesh(
-                comm, self.active, self._corners(), faces
-            )
-        if mesh.topology.cell_name() == "tetrahedron":
-            original = tag(mesh, dim, cells)
-            note(
-                f"Some cells are pinched or bent, so the {self.active.sum()} active cells are "
-                f"split into {mesh.topology.index_map(dim).size_global} tetrahedra."
-            )
-        groups: Groups = {
-            side: number for number, side in enumerate(SIDES, 1) if anywhere(comm, sides == number)
-        }
-        k = np.stack([k.flat[cells] for k in self._k[: 1 if self._isotropic else None]], axis=1)
-        corners = None if self.corners is None else self.corners.reshape(-1, 8, 3)[cells]
-        tags, K = tag(mesh, dim - 1, sides), permeability(mesh, k, corners)
-        barriers: dict[int, Any] = {}
-        if self.multipliers is not None:
-            inner, barriers = barriers_of(
-                mesh, cells, halves, self._corners(), self.active, self._k, self.multipliers
-            )
-            outer = sides[: len(inner)]
-            tags = create_tags(mesh, dim - 1, np.where(outer > 0, outer, inner))
-        wells = {
-            name: well.bore(self._corners(well.cells), split=halves is not None)
-            for name, given in self.wells.items()
-            if len((well := given.among(self.active)).cells)
-        }
-        return GridMesh(
-            mesh, None, tags, {}, groups, K, barriers, wells,
-            original_cells=original, summary=str(self),
-        )  # fmt: skip
-
-    def near(self, low: Array, high: Array) -> Array:
-        """The mask of the cells whose bounding boxes meet the box with these two corners."""
-        found = np.ones_like(self.active)
-        for axis, (line, a, b) in enumerate(zip(self._lines(), low, high, strict=True)):
-            x = np.column_stack([line[:-1], line[1:]]).reshape(-1, *[1] * axis, 2)
-            x = x if self.corners is None else self.corners[..., axis]
-            slack = 1e-9 * np.ptp(x, axis=-1)
-            found &= (x.min(axis=-1) <= b + slack) & (x.max(axis=-1) >= a - slack)
-        return found
-
-    @property
-    def _plain(self) -> bool:
-        return self.corners is None and (self.multipliers is None or bool(self.multipliers.all()))
+        return mesh_of(self, comm, self._k, isotropic=self._isotropic)
 
     @property
     def _isotropic(self) -> bool:
         return not any((k != self.kx)[self.active].any() for k in self._k[1:])
 
-    def _lines(self) -> list[Array]:
-        """The coordinates of the grid's planes along each axis."""
-        origin = np.zeros(len(self.shape)) if self.origin is None else self.origin
-        return [
-            start + np.append(0, np.cumsum(np.ones(n) if h is None else h))
-            for start, h, n in zip(origin, self.cell_size, self.shape, strict=True)
-        ]
-
-    def _corners(self, cells: Array | None = None) -> Array:
-        """Those of all cells, or of the cells with these rows (i, j, k)."""
-        if self.corners is not None:
-            return self.corners if cells is None else self.corners[*cells.T[::-1]]
-        if cells is not None:
-            upper = np.arange(2 ** len(self.shape))
-            x = [line[cells[:, [a]] + (upper >> a & 1)] for a, line in enumerate(self._lines())]
-            return np.stack(x, axis=-1)
-        nodes = np.stack(np.meshgrid(*self._lines()[::-1], indexing="ij")[::-1], axis=-1)
-        return cornerpoint.around_cells(nodes)
-
     def _parts(self) -> Array:
         """A number for each cell, which the active cells of one connected part share."""
-        if self._plain:
+        if is_lattice(self):
             return ndimage.label(self.active)[0]
         faces = cornerpoint.inner_faces(self.active, self.corners, self.multipliers)
         links = [np.stack([f.first, f.second])[:, f.matching & (f.multiplier > 0)] for f in faces]

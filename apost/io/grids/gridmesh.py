@@ -3,18 +3,28 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from mpi4py import MPI
+
+import numpy as np
 import ufl
 from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
-from apost.io.grids.cornerpoint import bedding
+from apost.io.grids import cornerpoint
+from apost.io.grids.lattice import SIDES, lattice_mesh
+from apost.io.grids.multipliers import barriers_of
+from apost.io.grids.placement import cell_corners, grid_lines, is_lattice
 from apost.io.grids.wells import Bore
-from apost.io.meshes.tagged import TaggedMesh, cellwise
+from apost.io.meshes.tagged import Groups, TaggedMesh, cellwise, tag
 from apost.io.reading import listing, note
-from apost.parallel import Array
+from apost.mesh.tags import create_tags
+from apost.parallel import Array, anywhere
 from apost.problem import Well
+
+if TYPE_CHECKING:
+    from apost.io.grids.grid import Grid
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +63,46 @@ class GridMesh(TaggedMesh):
         raise TypeError("Take cells out of the Grid instead, with grid.replace(active=...).")
 
 
+def mesh_of(grid: Grid, comm: MPI.Comm, k: list[Array], *, isotropic: bool) -> GridMesh:
+    """What `Grid.create_mesh` returns, given the permeability along each axis. Collective."""
+    dim, original, halves = len(grid.shape), None, None
+    if is_lattice(grid):
+        mesh, cells, sides = lattice_mesh(comm, grid.active, grid_lines(grid))
+    else:
+        faces = cornerpoint.inner_faces(grid.active, grid.corners, grid.multipliers)
+        mesh, cells, sides, halves = cornerpoint.corner_mesh(
+            comm, grid.active, cell_corners(grid), faces
+        )
+    if halves is not None:
+        original = tag(mesh, dim, cells)
+        note(
+            f"Some cells are pinched or bent, so the {grid.active.sum()} active cells are "
+            f"split into {mesh.topology.index_map(dim).size_global} tetrahedra."
+        )
+    groups: Groups = {
+        side: number for number, side in enumerate(SIDES, 1) if anywhere(comm, sides == number)
+    }
+    values = np.stack([along.flat[cells] for along in k[: 1 if isotropic else None]], axis=1)
+    corners = None if grid.corners is None else grid.corners.reshape(-1, 8, 3)[cells]
+    tags, K = tag(mesh, dim - 1, sides), permeability(mesh, values, corners)
+    barriers: dict[int, Any] = {}
+    if grid.multipliers is not None:
+        inner, barriers = barriers_of(
+            mesh, cells, halves, cell_corners(grid), grid.active, k, grid.multipliers
+        )
+        outer = sides[: len(inner)]
+        tags = create_tags(mesh, dim - 1, np.where(outer > 0, outer, inner))
+    wells = {
+        name: well.bore(cell_corners(grid, well.cells), split=halves is not None)
+        for name, given in grid.wells.items()
+        if len((well := given.among(grid.active)).cells)
+    }
+    return GridMesh(
+        mesh, None, tags, {}, groups, K, barriers, wells,
+        original_cells=original, summary=str(grid),
+    )  # fmt: skip
+
+
 def permeability(mesh: Mesh, k: Array, corners: Array | None) -> Expr:
     """K = sum of k_a e_a e_a^T in each local cell. Collective.
 
@@ -65,6 +115,6 @@ def permeability(mesh: Mesh, k: Array, corners: Array | None) -> Expr:
         return cellwise(mesh, k[:, 0], "K")
     if corners is None:
         return ufl.diag(cellwise(mesh, k, "K"))
-    axes = bedding(corners)
+    axes = cornerpoint.bedding(corners)
     K = axes.mT @ (k[..., None] * axes)
     return cellwise(mesh, (K + K.mT) / 2, "K")
