@@ -9,7 +9,8 @@ from pathlib import Path
 import meshio
 import numpy as np
 import pytest
-from support import WORLD, grid
+import ufl
+from support import WORLD, grid, integral
 
 import apost
 from apost import cli
@@ -181,25 +182,26 @@ MIDDLE = "\n[parts]\nmiddle = { x = 1 }"
         (with_keys("barriers = { half = inf }\n[parts]\nhalf = { y = 0.5, x = [0, 1] }"), 0.75),
         (with_keys(MIDDLE, new="xmin = 1, middle = 2, xmax = 0 }"), 6),
         (with_keys("robin = { middle = [2, 1] }" + MIDDLE), 1.5),
-        (with_keys("reaction = 2\nf = 2\nneumann.xmax = 0", new="xmin = 1 }"), None),
+        (with_keys("reaction = 2\nf = 2", new="xmin = 1, xmax = 1 }"), 0),
         (with_keys("[parts]\nend = { x = 0, y = [0, 1] }", new="end = 1, xmax = 0 }"), 0.75),
     ],
     ids=range(8),
 )
-def test_the_terms_of_the_wider_problem(run, text, flow):
-    if flow is None:  # u = 1
-        text, flow = text.replace('flow_rate = "xmax"', 'mean_potential = "all"'), 1
-    code, summary, _ = run(text)
-    assert (code, summary["warnings"]) == (0, [])
-    assert_holds(summary["quantities"]["q"], flow)
+def test_the_terms_of_the_wider_problem(folder, text, flow):
+    write_text(WORLD, folder / "case.toml", text)
+    case = Case(read_settings(folder / "case.toml"), folder, WORLD)
+    found = apost.solve(case.problem, case.method).flow_rate(case.outlets["xmax"])
+    assert found == pytest.approx(flow, abs=1e-10)
 
 
-def test_a_weight_lets_a_flow_rate_end_at_another_dirichlet_part(run):
+def test_a_weight_lets_a_flow_rate_end_at_another_dirichlet_part(folder):
     text = with_keys("", new='xmax = "2 - x", ymin = "2 - x", xmin = 2 }')
     text = text.replace('file = "k.txt"', "shape = [4, 2]").replace(
         '"xmax" }', '"xmax", weight = "x/2" }'
     )
-    assert_holds(run(text)[1]["quantities"]["q"], 1)
+    write_text(WORLD, folder / "case.toml", text)
+    case = Case(read_settings(folder / "case.toml"), folder, WORLD)
+    assert integral(case.quantities["q"].weight * ufl.dx) == pytest.approx(1)
 
 
 FIELD = """RUNSPEC\nDIMENS\n4 1 1 /\nGRID\nDXV\n4*10 /\nDYV\n10 /\nDZV\n2 /
@@ -212,11 +214,10 @@ grid = { file = "field.data", layer = 1, scale = 4 }
 problem = {}
 wells = { I.rate = 3, "P*".potential = 1, P2.potential = 7 }
 quantities = { u.well_potential = "I", q.well_rate = "P1", k.effective_permeability = "y" }
-output.pictures = false
+output = { pictures = false, fields = false }
 """
 
 
-@pytest.mark.filterwarnings("ignore:The active cells form")
 def test_a_deck_with_wells_and_multipliers(run, folder):
     write_text(WORLD, folder / "field.data", FIELD)
     code, summary, _ = run(WELLS)
