@@ -31,9 +31,9 @@ def certify(
         u_h: A scalar potential (Lagrange, DG, Crouzeix-Raviart), whose error is the broken K norm
             of grad(u - u_h); or an approximation of -K grad u (Raviart-Thomas, BDM, vector-valued
             Lagrange or DG), whose error is the K^-1 norm. It may be ``w.sub(i)``, or ``-sigma``.
-            With a reaction c, the error of a flux also holds that of c u. Give the pair (flux,
-            potential) then, or else the potential is that which balances the flux. Ghost values
-            are updated.
+            A reaction, Robin parts and barriers add their shares of the energy. With a reaction,
+            give the pair (flux, potential), or else the potential is that which balances the flux.
+            Ghost values are updated.
         lower, effectivity: As for `estimate`.
     """
     if not isinstance(problem, Problem):

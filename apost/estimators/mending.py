@@ -7,13 +7,13 @@ from contextlib import suppress
 import numpy as np
 
 from apost.assembly.fields import Field
-from apost.assembly.integrals import norm
+from apost.assembly.integrals import norm, on_sides
 from apost.estimators.upper import UpperBound, combine
 from apost.hybrid.traces import Conditions
 from apost.mesh.functions import degree_of, element
 from apost.mesh.geometry import det
 from apost.methods.method import MAX_DEGREE
-from apost.parallel import Array, total
+from apost.parallel import Array, anywhere, total
 from apost.problem import Data
 from apost.reconstruction.approximation import Approximation
 from apost.reconstruction.flux.closest import closest_flux, nearest_equilibrated
@@ -65,9 +65,9 @@ def _take_nearest(bound: UpperBound, names: list[str], stretched: Array) -> None
         name for name in names if _is_much(bound, name, hard[name]) and _is_small(bound, name)
     ]
     while names:
-        before = bound.value()
-        name = min(names, key=lambda name: bound.value(*_OF_DATA[name]))
-        inflated = before > _INFLATED * bound.value(*_OF_DATA[name])
+        before, without = bound.value(), {name: _without_data(bound, name) for name in names}
+        name = min(names, key=without.__getitem__)
+        inflated = before > _INFLATED * without[name]
         if not (inflated or suspect):
             break
         name = name if inflated else suspect[0]
@@ -75,6 +75,21 @@ def _take_nearest(bound: UpperBound, names: list[str], stretched: Array) -> None
         suspect = [other for other in suspect if other != name]
         if before < _PAYS * bound.value():
             names = [other for other in names if other != name]
+
+
+def _without_data(bound: UpperBound, name: str) -> float:
+    """The bound less what one reconstruction misses of the data.
+
+    A Robin side that conducts better than its cell is nearly a Dirichlet one, and so is its share
+    of the potential term.
+    """
+    data, parts = bound.data, bound.parts | dict.fromkeys(_OF_DATA[name], np.zeros(()))
+    if name == "potential" and data.robin:
+        stiff = data.conductances[:, :-1] > np.einsum("cii->c", data.centre_metric)[:, None]
+        if anywhere(data.comm, stiff := stiff & data.is_robin):
+            squares = on_sides(data, [bound.field - bound.field_of_s], bound.terms.floor).values
+            parts[name] = np.sqrt((parts[name] ** 2 - (squares * stiff).sum(axis=1)).clip(min=0))
+    return norm(data, combine(parts))
 
 
 def _is_much(bound: UpperBound, name: str, cells: Array) -> bool:

@@ -23,6 +23,8 @@ from apost.problem.conversion import as_expression
 class ReconstructionNorms(NamedTuple):
     """Norms of the errors of the reconstructions t and s, or bounds on them.
 
+    A reaction, Robin parts and barriers add their shares of the energy, and c p joins div t.
+
     Attributes:
         flux: The K^-1 norm of sigma - t.
         flux_div: The root of its square plus the squared L2 norm of div(sigma - t).
@@ -40,8 +42,8 @@ class Estimate:
     Attributes:
         bound: The upper bound. Its square is the sum over cells of
             (potential + dirichlet)^2 + (flux + source + neumann)^2.
-        relative_bound: An upper bound on the error over the K^-1 norm of the true flux. It is
-            infinite if nothing proves that flux to be more than zero.
+        relative_bound: An upper bound on the error over that norm of the true solution. It is
+            infinite if nothing proves the latter to be more than zero.
         lower_bound: The lower bound if it was asked for, or None.
         indicators: Each cell's share (DG0); their squares sum to the bound's.
         subregion_indicators: The same for each subregion, in all its cells.

@@ -195,9 +195,8 @@ class Terms:
         sources of the size of their errors do, and any flux that carries those away bounds that.
         """
         data, comm, volumes = self.data, self.data.comm, self.data.geometry.volumes
-        extent = sum(largest(comm, x) + largest(comm, -x) for x in data.mesh.geometry.x.T)
         lost, least = source + inflow.sum(axis=1), -largest(comm, -data.permeability.least)
-        rough = extent * lost / np.sqrt(volumes * least)  # as by Friedrichs' inequality
+        rough = data.extent * lost / np.sqrt(volumes * least)  # as by Friedrichs' inequality
         rough += np.sqrt(lost * total(comm, lost) * series_resistance(data))
         effect = norm(data, rough)
         if effect <= _NEGLIGIBLE * bound + np.sqrt(total(comm, self.round_off)):

@@ -31,12 +31,17 @@ class Range(NamedTuple):
     reason: str | None = None
 
 
-def positive_range(name: str, entities: Entities, value: Expr, *, or_zero: bool = False) -> Range:
-    """The range of a coefficient that must be positive, or with `or_zero` not negative. Collective.
+def positive_range(
+    name: str, entities: Entities, value: Expr, *, zero: float | None = None
+) -> Range:
+    """The range of a coefficient that must be positive. Collective.
+
+    If `zero` is given it may vanish too, and its round-off may make it negative by up to that.
 
     Raises:
         ValueError: It is not finite, or takes a value of the wrong sign.
     """
+    or_zero = zero is not None
     centre = entities.shape.centre[None]
     seen = least = greatest = entities.sample(value, centre, margin=entities.geometry.margin)[:, 0]
     _refuse(name, entities, ~np.isfinite(seen), seen, "finite")
@@ -49,7 +54,8 @@ def positive_range(name: str, entities: Entities, value: Expr, *, or_zero: bool 
                 reason = f"{name} has a layer too thin to be integrated in {place}"
         except NoRule as operator:
             reason = f"{name} holds {operator}, for which no proof is known"
-    noise = _ZERO * largest(entities.comm, greatest[np.isfinite(greatest)])
+    noise = min(_ZERO * largest(entities.comm, greatest[np.isfinite(greatest)]), zero or 0)
+    noise = max(noise, 0)
     wanted = "zero or more" if or_zero else "positive"
     _refuse(name, entities, (seen < -noise) | ((greatest <= 0) & (not or_zero)), seen, wanted)
     unproven = ~(least >= -noise if or_zero else least > 0) | ~np.isfinite(greatest)

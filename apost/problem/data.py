@@ -45,7 +45,7 @@ class Data(Medium):
         self._check_interior_data()
 
     def _check_interior_data(self) -> None:
-        """Refuse data on an interior facet that has another mean from each side."""
+        """Refuse data on an interior facet that differs between its two sides."""
         named = [("u_D", *part) for part in self.dirichlet] + [("R", *p) for p in self.barriers]
         for sides, alpha, u_R in self.robin:
             named += [("alpha", sides, alpha), ("u_R", sides, u_R)]
@@ -53,10 +53,15 @@ class Data(Medium):
             inside = sides & ~self.topology.boundary
             if isinstance(value, fem.Constant) or not anywhere(self.comm, inside):
                 continue
-            found = self._on_part(Part(inside, value), 0, weighted=False)
-            mean, error = (self._spread(x.reshape(-1, 1), inside, 0)[..., 0] for x in found[:2])
-            jump, links = np.abs(2 * mean - self.topology.links.combine(mean)), self.topology.links
-            allowed = 2 * links.combine(error) + 1e-8 * largest(self.comm, np.abs(mean))
+            found, links = self._on_part(Part(inside, value), 3, False), self.topology.links
+            # The mean and the norm of the moments do not depend on a side's orientation.
+            both, error = np.zeros((*inside.shape, 2)), np.zeros(inside.shape)
+            both[inside] = np.column_stack(
+                [found.values[:, 0], np.linalg.norm(found.values, axis=1)]
+            )
+            error[inside] = found.error
+            jump = np.abs(2 * both - links.combine(both)).max(axis=2)
+            allowed = 100 * links.combine(error) + 1e-8 * largest(self.comm, np.abs(both))
             if anywhere(self.comm, two_valued := jump > allowed):
                 raise ValueError(
                     f"{name} differs between the two sides of an interior facet of "

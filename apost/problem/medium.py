@@ -14,7 +14,7 @@ from apost.mesh.entities import Entities
 from apost.mesh.functions import FunctionSpaces
 from apost.mesh.geometry import Geometry, adjugate, det
 from apost.mesh.topology import Topology
-from apost.parallel import Array, anywhere
+from apost.parallel import Array, anywhere, largest
 from apost.problem.boundary import Part
 from apost.problem.coefficients import Range, positive_range
 from apost.problem.conditions import Parts
@@ -92,7 +92,9 @@ class Medium:
 
         self.reaction_range = Range(*np.zeros((2, self.num_cells)))
         if not (isinstance(reaction, fem.Constant) and not reaction.value):
-            self.reaction_range = self._range("reaction", self.all_cells, reaction)
+            # Beside diffusion over the whole domain, a reaction of this size is of no account.
+            zero = -1e-9 * largest(self.comm, -self.permeability.least) / self.extent**2
+            self.reaction_range = self._range("reaction", self.all_cells, reaction, zero)
         reacts = anywhere(self.comm, self.reaction_range.greatest > 0)
         self.reaction = reaction if reacts else None
         self.facet_range = self._facet_range()
@@ -100,8 +102,10 @@ class Medium:
         self.lower_order = reacts or leaks or blocks
         self.floating = not (reacts or leaks or anywhere(self.comm, self.is_dirichlet))
 
-    def _range(self, name: str, entities: Entities, coefficient: Expr) -> Range:
-        found = positive_range(name, entities, coefficient, or_zero=entities is self.all_cells)
+    def _range(
+        self, name: str, entities: Entities, coefficient: Expr, zero: float | None = None
+    ) -> Range:
+        found = positive_range(name, entities, coefficient, zero=zero)
         if found.reason:
             self.reasons.setdefault(name, found.reason)
         return found
@@ -112,6 +116,11 @@ class Medium:
         for name, sides, value in [*named, *(("R", *part) for part in self.barriers)]:
             least[sides], greatest[sides], _ = self._range(name, self.sides(sides), value)
         return Range(least, greatest)
+
+    @cached_property
+    def extent(self) -> float:
+        """The sum of the sides of the domain's bounding box."""
+        return sum(largest(self.comm, x) + largest(self.comm, -x) for x in self.mesh.geometry.x.T)
 
     @cached_property
     def centre_metric(self) -> Array:

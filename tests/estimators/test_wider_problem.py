@@ -81,6 +81,15 @@ def test_bounds_with_a_condition_inside(inside):
 
 
 @pytest.mark.serial
+def test_a_stiff_robin_part_is_followed_like_dirichlet_data():
+    mesh = box("quadrilateral", 12)
+    x, n = ufl.SpatialCoordinate(mesh), ufl.FacetNormal(mesh)
+    u = ufl.cos(2 * np.pi * x[0]) * ufl.cos(2 * np.pi * x[1])
+    robin = 1e6, u + ufl.dot(ufl.grad(u), n) / 1e6
+    check(apost.Problem(mesh, f=8 * np.pi**2 * u, robin=robin), u, apost.Mixed(0))
+
+
+@pytest.mark.serial
 def test_the_error_is_the_energy_that_dolfinx_assembles():
     problem, u = manufactured(box("triangle", 4), 3.0, 2.0, "barrier", 0.5)
     solution = apost.solve(problem, apost.Lagrange(1))
@@ -231,6 +240,7 @@ def test_bad_terms_are_refused():
     for cause, terms in [
         ("reaction must be zero or more, but is -1", {"reaction": -1.0}),
         ("reaction must be zero or more", {"reaction": x[0] - 0.01}),
+        ("reaction must be zero or more", {"reaction": 1e14 * (steps - 1) - 10}),
         ("alpha must be positive, but is 0", {"robin": {top: (0.0, 1.0)}}),
         ("R must be positive", {"barriers": {middle: -2.0}}),
         ("R differs between the two sides", {"barriers": {middle: steps}}),
