@@ -180,16 +180,18 @@ def whole_spe10():
     if not args.spe10:
         print("  skipped: it needs --spe10")
         return
-    ours = on_ranks(2, "spe10.py", args.spe10, "--json")
     grid = apost.io.read_permeability(args.spe10, (60, 220, 85))
-    runs = [timed(lambda: peers.two_point_flow(grid, (20, 10, 2))) for _ in range(args.repeat)]
-    flow, peer = runs[0][0], median_low(run[1] for run in runs)
-    print(f"  {ours}\n  peer {peer:.1f} s, {peak_memory():.1f} GB, flow {flow:.6g}")
-    print(f"  the two-point flow is at least {100 * (1 - flow / ours['lower']):.2f} % too low")
-    verdict("solve / peer", ours["solve"] / peer, 2.5)
-    verdict("grid to interval / peer", ours["seconds"] / peer, 10)
-    verdict("memory in GB", ours["GB"], 7)
-    verdict("upper / lower", ours["upper"] / ours["lower"], 1.27)
+    for options in ([], ["--rtol", "0.1"]):
+        ours = on_ranks(2, "spe10.py", args.spe10, "--json", *options)
+        runs = [timed(lambda: peers.two_point_flow(grid, (20, 10, 2))) for _ in range(args.repeat)]
+        flow, peer = runs[0][0], median_low(run[1] for run in runs)
+        print(f"  {' '.join(options)} {ours}")
+        print(f"  peer {peer:.1f} s, {peak_memory():.1f} GB, flow {flow:.6g}")
+        print(f"  the two-point flow is at least {100 * (1 - flow / ours['lower']):.2f} % too low")
+        verdict("solve / peer", ours["solve"] / peer, 2.5)
+        verdict("grid to interval / peer", ours["seconds"] / peer, 10)
+        verdict("memory in GB", ours["GB"], 7)
+        verdict("upper / lower", ours["upper"] / ours["lower"], 1.27)
 
 
 def scaling():

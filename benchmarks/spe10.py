@@ -16,6 +16,7 @@ import apost.io
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("file", help="spe_perm.dat, gzipped or not")
 parser.add_argument("--layers", type=int, nargs=2, default=(1, 85), help="the first and the last")
+parser.add_argument("--rtol", type=float, help="as for apost.solve")
 parser.add_argument("--json", action="store_true", help="end with the figures, for run.py")
 args, times = parser.parse_args(), {}
 
@@ -37,7 +38,7 @@ model = stage("mesh", lambda: grid.create_mesh(cell_size=(20, 10, 2)))
 inlet, outlet = model.facet_groups["ymin"], model.facet_groups["ymax"]
 ends = {"dirichlet": {inlet: 1.0, outlet: 0.0}, "facet_tags": model.facet_tags}
 problem = stage("problem", lambda: apost.Problem(model.mesh, model.K, **ends))
-solution = stage("solve", lambda: apost.solve(problem, apost.Mixed(0)))
+solution = stage("solve", lambda: apost.solve(problem, apost.Mixed(0), rtol=args.rtol))
 interval = stage("enclose", lambda: apost.enclose(solution, apost.FlowRate(outlet)))
 show(f"{grid.kx.size} cells, {solution.num_global_dofs} unknowns")
 show(f"computed flow rate {solution.flow_rate(outlet):.6g}, {interval}")

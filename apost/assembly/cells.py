@@ -145,9 +145,11 @@ class Table:
 
     def product(self, metric: Array, coefficients: Array, rows: int) -> Array:
         """The first rows of the `gram` matrices times coefficients, for a uniform metric."""
-        tensors = self._reference[0, :, :rows].reshape(-1, self.size)
-        images = (coefficients @ tensors.T).reshape(len(metric), metric.shape[2], rows)
-        return (metric @ images)[:, 0]
+        entries = np.ascontiguousarray(metric[:, 0].T)
+        used = entries.any(axis=1)  # on boxes with a diagonal K, half of them vanish
+        images = self._reference[0, used, :rows].reshape(-1, self.size) @ coefficients.T
+        images = images.reshape(used.sum(), rows, len(metric))
+        return np.einsum("ec,erc->rc", entries[used], images).T
 
     @cached_property
     def _reference(self) -> Array:

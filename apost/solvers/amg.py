@@ -41,7 +41,9 @@ def vertex_cycle(size: int, dim: int) -> dict[str, Value]:
     """
     if size <= _SMALL[dim]:
         return factorisation(dim) | ({"mat_mumps_icntl_7": "0"} if dim == 2 else {})
-    return (_BOOMERAMG if HAS_HYPRE else GAMG) | {"ksp_type": "preonly"}
+    # The stencil is wide enough for large aggregates; squaring its graph would only cost memory.
+    gamg = GAMG | {"pc_gamg_aggressive_coarsening": 0}
+    return (_BOOMERAMG if HAS_HYPRE else gamg) | {"ksp_type": "preonly"}
 
 
 def classical_amg(pc: PETSc.PC) -> dict[str, Value]:

@@ -89,12 +89,14 @@ def _conjugate_gradients(potentials: Potentials, systems: _Systems) -> tuple[Arr
     The preconditioner adds the inverse diagonal to one global solve for the vertex functions.
     """
     data, hats = potentials.data, systems.hats
-    space, coarse = potentials.free_space, vertex_space(data)
-    slots = space.numbering
-    shares = 1 / slots.reduce(potentials.own).clip(min=1)[:, None]
-    diagonal, r = space.diagonal(systems.diagonal), space.scatter(systems.load)
+    space, coarse = potentials.space, vertex_space(data)
+    slots, free = space.numbering, potentials.free[:, None]
+    shares = free / slots.reduce(potentials.own).clip(min=1)[:, None]
+    diagonal = np.where(free, space.diagonal(systems.diagonal), 1)
+    r = free * space.scatter(systems.load)
+    del systems.diagonal, systems.load
     A = coarse.assemble(regular(data.comm, systems.projected, data.floating))
-    del systems.diagonal, systems.load, systems.projected
+    del systems.projected
 
     def dot(a: Array, b: Array) -> float:
         return total(data.comm, np.vdot(a, b))
@@ -107,7 +109,7 @@ def _conjugate_gradients(potentials: Potentials, systems: _Systems) -> tuple[Arr
             z = r / diagonal + shares * slots.reduce(smooth @ hats.T)[:, None]
             current = dot(r, z)
             p = z + current / previous * p
-            Sp = space.scatter(systems.multiply(space.gather(p)))
+            Sp = free * space.scatter(systems.multiply(space.gather(p)))
             curvature = dot(p, Sp)
             if not (current > 0 and curvature > 0):
                 break
