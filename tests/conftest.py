@@ -1,8 +1,13 @@
 import sys
+from functools import cache
+from importlib import metadata
 
 from mpi4py import MPI
 
 import pytest
+
+# Setuptools would read all installed entry points several times for each form that is compiled.
+metadata.entry_points = cache(metadata.entry_points)
 
 
 def pytest_collection_modifyitems(config, items):

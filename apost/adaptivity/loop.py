@@ -10,7 +10,7 @@ from typing import Any
 from dolfinx import fem
 
 from apost.adaptivity.marking import Marking, check_real
-from apost.adaptivity.strategies import STRATEGIES, Strategy
+from apost.adaptivity.strategies import STRATEGIES, Settings, Strategy
 from apost.estimators import Enclosure, Estimate, enclose, estimate
 from apost.estimators.quantities import Quantity, check_quantity
 from apost.methods import Solution, solve
@@ -228,9 +228,10 @@ def adapt(
                 f"{name} must be a function, or for marking an instance such as "
                 f"apost.Doerfler(0.5), not {given!r}."
             )
+    quantity, regions = (None, []) if quantity is None else quantity.pinned(problem)
     return Run(
         lambda: solve(problem, method, petsc_options),
-        STRATEGIES[strategy](problem, method, marking, directional),
+        STRATEGIES[strategy](problem, method, Settings(marking, directional, regions)),
         (tol or 0.0, rtol),
         max_steps,
         quantity,

@@ -35,7 +35,10 @@ class Outline(NamedTuple):
 
 
 def outline(problem: Problem, regions: Sequence[Array] = ()) -> Outline:
-    """The outline of a problem on triangles, and of regions given by an id per cell. Collective."""
+    """The outline of a problem on triangles, and of some regions. Collective.
+
+    A region is an id per cell, or a mask of sides that have a condition.
+    """
     data, topology = problem.data(), problem.topology.uncut
     comm, corners = topology.comm, topology.cell.facets
     masks = [
@@ -43,7 +46,10 @@ def outline(problem: Problem, regions: Sequence[Array] = ()) -> Outline:
     ]
     labels = np.zeros((*topology.boundary.shape, 2))
     labels[..., 0] = sum(number * sides for number, sides in enumerate(masks, start=1))
-    kept = topology.boundary | problem.topology.conditioned | _interfaces(problem, regions)
+    for part in (region for region in regions if region.ndim == 2):
+        labels[..., 0] = 2 * labels[..., 0] + part
+    interfaces = _interfaces(problem, [region for region in regions if region.ndim == 1])
+    kept = topology.boundary | problem.topology.conditioned | interfaces
     if problem.facet_tags is not None:
         labels[..., 1] = tag_values(topology, problem.facet_tags)
         kept |= np.abs(labels[..., 1]) < np.finfo(float).max

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from dolfinx import fem
@@ -92,6 +93,19 @@ def _mark(solution: Solution, values: Array, able: Array, marking: Marking) -> A
     return marked if anywhere(data.comm, marked) else None
 
 
+class Settings(NamedTuple):
+    """What `adapt` asks of a strategy.
+
+    Attributes:
+        marking, directional: As for `adapt`.
+        regions: Masks of the first mesh's cells or sides, whose borders every mesh must follow.
+    """
+
+    marking: Marking | None
+    directional: bool
+    regions: list[Array]
+
+
 class Strategy:
     """Refines a solution of `problem`, or of a copy of it on a later mesh. Collective.
 
@@ -121,12 +135,10 @@ class SkeletonStrategy(Strategy):
 
     exhausted = "the fine mesh now limits the accuracy"
 
-    def __init__(
-        self, problem: Problem, method: Method, marking: Marking | None, directional: bool
-    ) -> None:
+    def __init__(self, problem: Problem, method: Method, settings: Settings) -> None:
         if not isinstance(method, MHM):
             raise ValueError(f'Only MHM has a skeleton, not {method!r}. Use strategy="cells".')
-        self._marking = marking
+        self._marking = settings.marking
 
     def __call__(
         self, solution: Solution, estimate: Estimate, indicators: fem.Function
@@ -166,12 +178,10 @@ class CellStrategy(_MeshStrategy):
 
     exhausted = "no cell is marked that round-off allows to be split"
 
-    def __init__(
-        self, problem: Problem, method: Method, marking: Marking | None, directional: bool
-    ) -> None:
+    def __init__(self, problem: Problem, method: Method, settings: Settings) -> None:
         check_refinable(problem.mesh)
         super().__init__(problem, method)
-        self._marking, self._directional = marking or Doerfler(), directional
+        self._marking, self._directional = settings.marking or Doerfler(), settings.directional
         if isinstance(method, DG) and not problem.topology.cell.is_simplex:
             raise ValueError(
                 "DG cannot have the hanging nodes of split quadrilaterals or hexahedra. Use "
@@ -197,13 +207,12 @@ class RemeshStrategy(_MeshStrategy):
 
     exhausted = "the indicators are all zero"
 
-    def __init__(
-        self, problem: Problem, method: Method, marking: Marking | None, directional: bool
-    ) -> None:
-        if marking is not None:
+    def __init__(self, problem: Problem, method: Method, settings: Settings) -> None:
+        if settings.marking is not None:
             raise ValueError('strategy="remesh" sets sizes and marks nothing. Leave out marking.')
         super().__init__(problem, method)
-        self._remesher = Remesher(problem, [] if self._ids is None else [self._ids])
+        subregions = [] if self._ids is None else [self._ids]
+        self._remesher = Remesher(problem, subregions + settings.regions)
 
     def __call__(
         self, solution: Solution, estimate: Estimate, indicators: fem.Function
@@ -214,7 +223,7 @@ class RemeshStrategy(_MeshStrategy):
         return self._solve(self._remesher(indicators, TARGET, order), solution)
 
 
-STRATEGIES: dict[str, Callable[[Problem, Method, Marking | None, bool], Strategy]] = {
+STRATEGIES: dict[str, Callable[[Problem, Method, Settings], Strategy]] = {
     "cells": CellStrategy,
     "skeleton": SkeletonStrategy,
     "remesh": RemeshStrategy,

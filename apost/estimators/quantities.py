@@ -30,6 +30,13 @@ class Quantity:
         """This quantity on a new mesh."""
         return self
 
+    def pinned(self, problem: Problem) -> tuple[Quantity, list[Array]]:
+        """This quantity in a form that `transferred` cannot change; and the regions it needs.
+
+        Those are masks of cells or of sides, whose borders a new mesh must follow.
+        """
+        return self, []
+
 
 def check_quantity(quantity: Any) -> None:
     """Raise unless this is a `Quantity`."""
@@ -79,6 +86,10 @@ class FlowRate(Quantity):
     def transferred(self, transfer: Callable[[Any], Any]) -> FlowRate:
         return replace(self, weight=transfer(self.weight))
 
+    def pinned(self, problem: Problem) -> tuple[Quantity, list[Array]]:
+        weight = None if self.weight is None else as_expression(problem.mesh, self.weight, "w", ())
+        return replace(self, weight=weight), [problem.boundary.sides(self.where)]
+
 
 def _touch(data: Data, first: Array, second: Array) -> bool:
     """Whether two masks of sides share a vertex."""
@@ -93,14 +104,33 @@ class MeanPotential(Quantity):
 
     Args:
         where: A tag in the problem's `cell_tags`, or a marker that holds at a cell's vertices.
+            `adapt` keeps the region that it selects on the first mesh.
     """
 
     where: Where
 
     def adjoint(self, problem: Problem) -> Problem:
-        data = problem.data()
+        return self.pinned(problem)[0].adjoint(problem)
+
+    def pinned(self, problem: Problem) -> tuple[Quantity, list[Array]]:
+        data = problem.data()  # on a finer mesh, a marker may select more
         cells = locate_cells(data.topology, problem.cell_tags, self.where)
+        return _MeanOverCells(data.spaces.cellwise(cells, "region")), [cells]
+
+
+@dataclass(frozen=True)
+class _MeanOverCells(Quantity):
+    """The mean of u where a DG0 Function is one."""
+
+    region: fem.Function
+
+    def adjoint(self, problem: Problem) -> Problem:
+        data = problem.data()
+        cells = data.spaces.read(self.region)[:, 0] > 0.5
         return _weighted_integral(problem, cells / total(data.comm, data.geometry.volumes[cells]))
+
+    def transferred(self, transfer: Callable[[Any], Any]) -> Quantity:
+        return _MeanOverCells(transfer(self.region))
 
 
 def _weighted_integral(problem: Problem, weight: Array) -> Problem:

@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from dolfinx import jit
-from support import data_file, needs_gmsh
+from support import box, data_file, left, needs_gmsh, right
 
 import apost
 from apost import cases
@@ -154,6 +154,23 @@ def test_a_quantity_is_enclosed_to_the_tolerance(capsys):
     assert last.enclosure.upper == upper[-1]
     lines = capsys.readouterr().out.splitlines()
     assert len(lines) == (len(run.history) + 1) * (MPI.COMM_WORLD.rank == 0)
+
+
+@pytest.mark.parametrize("strategy", ["cells", pytest.param("remesh", marks=needs_gmsh)])
+@pytest.mark.parametrize(
+    ("quantity", "value"),
+    [
+        (apost.MeanPotential(lambda x: x[0] < 0.45), 0.125),
+        (apost.FlowRate(lambda x: right(x) & (x[1] < 0.45)), -0.25),
+    ],
+    ids=["mean", "flow"],
+)
+def test_a_quantity_keeps_its_region_of_the_first_mesh(strategy, quantity, value):
+    """u is x, and the markers select a quarter of the first mesh, but more of a finer one."""
+    problem = apost.Problem(box("triangle", 4), dirichlet={left: 0.0}, robin={right: (1.0, 2.0)})
+    for step in adapt(problem, apost.Mixed(1), 3, strategy=strategy, quantity=quantity):
+        assert value - 1e-9 < step.enclosure.lower <= value <= step.enclosure.upper < value + 1e-9
+    assert step.index == 2
 
 
 def test_own_indicators_estimator_and_marking(capsys):

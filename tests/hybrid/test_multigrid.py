@@ -146,6 +146,7 @@ def test_a_mesh_of_two_cells(solves):
     ],
     ids=str,
 )
+@pytest.mark.filterwarnings("ignore:PETSc did not use pc_gamg_threshold")
 def test_the_options_keep_their_meaning(solves, options, used):
     problem, _ = general(box("quadrilateral", 12, distort=0.2, seed=2))
     apost.solve(problem, apost.Mixed(1), options)

@@ -130,6 +130,16 @@ def test_data_of_the_parent_mesh():
         apost.Problem(parent, f=copy, dirichlet=0)
 
 
+@pytest.mark.serial
+def test_a_weight_of_the_parent_mesh_is_refined_with_the_submesh():
+    parent = box("triangle", 4)
+    mesh = dmesh.create_submesh(parent, 2, halves(parent).find(2))[0]
+    problem = apost.Problem(mesh, dirichlet={middle: 1.0, right: 0.0})
+    quantity = apost.FlowRate(right, weight=2 * ufl.SpatialCoordinate(parent)[0] - 1)
+    *_, last = apost.adapt(problem, apost.Mixed(0), 0.0, 2, quantity=quantity, verbose=False)
+    assert last.index == 1 and (last.enclosure.lower, last.enclosure.upper) == approx((2, 2))
+
+
 def test_a_python_function_is_shown_the_ways_out():
     with pytest.raises(TypeError, match=r"(?s)SpatialCoordinate.*\.interpolate\("):
         apost.Problem(box("triangle", 2), dirichlet=lambda x: x[0])
