@@ -66,6 +66,17 @@ def build(cell, x, cells, *, seed=None, comm=WORLD, partition="plain"):
     return dmesh.create_mesh(comm, cells, element, x, partitioner if comm.size > 1 else None)
 
 
+def curved(mesh, move, degree=2):
+    """The mesh with a geometry of this degree, whose nodes are moved."""
+    element = fem.coordinate_element(
+        mesh.topology.cell_type, degree, int(basix.LagrangeVariant.equispaced)
+    )
+    mesh = fem.interpolate_geometry(mesh, element)
+    x = mesh.geometry.x[:, : mesh.geometry.dim]
+    x[:] = move(x.copy())
+    return mesh
+
+
 def box(cell, n, *, distort=0.0, shape_seed=0, **options):
     """The unit box. Vertices move by `distort` cells, but stay on its sides and on x = 1/2."""
     x, cells = grid(cell, n)

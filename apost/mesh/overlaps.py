@@ -33,6 +33,7 @@ class Facets(NamedTuple):
         normals: The outward unit normals.
         thickness: The least width of each side's cell.
         curved: Whether the side's other nodes lie off the multilinear surface of its vertices.
+        dent: How far they lie behind it, towards the cell.
     """
 
     numbers: Array
@@ -41,6 +42,7 @@ class Facets(NamedTuple):
     normals: Array
     thickness: Array
     curved: Array
+    dent: Array
 
     @staticmethod
     def of(mesh: Mesh, cell: ReferenceCell, mask: Array, numbers: Array, vertices: Array) -> Facets:
@@ -58,10 +60,11 @@ class Facets(NamedTuple):
         thickness = 2 * np.abs(depths).min(axis=1)
 
         element = mesh.ufl_domain().ufl_coordinate_element().basix_element
-        off = np.abs(local - cell.hats(element.points)[0] @ corners)
+        off = local - cell.hats(element.points)[0] @ corners
         off = off[own[0], np.array(element.entity_closure_dofs[cell.dim - 1])[facets]]
-        curved = off.max(axis=(1, 2)) > _ON * thickness + round_off(x)
-        return Facets(numbers[mask], vertices[cells][own], x[own], normals, thickness, curved)
+        curved = np.abs(off).max(axis=(1, 2)) > _ON * thickness + round_off(x)
+        dent = -np.vecdot(off, normals[:, None]).min(axis=1)
+        return Facets(numbers[mask], vertices[cells][own], x[own], normals, thickness, curved, dent)
 
     def take(self, rows: Array) -> Facets:
         """These rows."""
@@ -138,11 +141,11 @@ class Pairs:
     def enclose_sliver(self) -> Array:
         """Whether the sides face each other at a small angle, and not from two sides of a layer.
 
-        The chords of a curved side and of its parts may meet at any angle.
+        The chords of a curved side and of its parts may meet at any angle, and those of the parts
+        lie as deep as its dent, which between its nodes is less than twice that at them.
         """
-        shallow = (
-            self.b[..., -1].min(axis=1) > self.a[..., -1].min(axis=1) - self.first.thickness / 2
-        )
+        depth = self.a[..., -1].min(axis=1) - self.b[..., -1].min(axis=1)
+        shallow = depth < self.first.thickness / 2 + 2 * self.first.dent
         return shallow & (self.cosine < np.where(self.first.curved, 0, -np.cos(_BEND)))
 
 

@@ -9,23 +9,13 @@ import ufl
 from dolfinx import fem
 from pytest import approx
 from scipy.linalg import eigh
-from support import DIM, WORLD, box, build, grid, needs_gmsh, shuffled
+from support import DIM, WORLD, box, build, curved, grid, needs_gmsh, shuffled
 
 import apost
 from apost.estimators.constants import Constants
 from apost.mesh.geometry import Geometry
 from apost.mesh.topology import Topology
 from apost.parallel import anywhere, total
-
-
-def curved(mesh, move, degree=2):
-    element = fem.coordinate_element(
-        mesh.topology.cell_type, degree, int(basix.LagrangeVariant.equispaced)
-    )
-    mesh = fem.interpolate_geometry(mesh, element)
-    x = mesh.geometry.x[:, : mesh.geometry.dim]
-    x[:] = move(x.copy())
-    return mesh
 
 
 def ring(x):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from nested_meshes import UNIT, block_boxes, divide, from_boxes
 from scipy.spatial.transform import Rotation
-from support import DIM, WORLD, build, grid, left, right
+from support import DIM, WORLD, build, curved, grid, left, right
 
 import apost
 from apost.mesh.boxes import meeting_pairs
@@ -96,6 +96,17 @@ def test_a_curved_interface_whose_sides_differ(cell):
     assert objects(two_blocks(cell, 4, 5, move=bend))
     assert objects(two_blocks(cell, 2, 4, merge=True, move=bend))
     assert not objects(two_blocks(cell, 4, 4, move=bend))
+
+
+@pytest.mark.parametrize("cell", DIM)
+@pytest.mark.parametrize("side", [1, -1])
+def test_a_hanging_node_on_a_side_that_bulges_past_thin_cells(cell, side):
+    def ring(x):
+        radius, angle = 1 + side * 0.01 * (x[:, 0] - 1), x[:, 1]
+        return np.column_stack([radius * np.cos(angle), radius * np.sin(angle), x[:, 2:]])
+
+    assert objects(curved(two_blocks(cell, 2, 1, merge=True), ring))
+    assert not objects(curved(two_blocks(cell, 2, 2, merge=True), ring))
 
 
 def test_an_overlap_in_3d_clears_the_guarantee_for_good():
