@@ -1,5 +1,8 @@
 """Darcy flow on DOLFINx, with guaranteed error bounds and adaptivity."""
 
+from importlib import import_module
+from types import ModuleType
+
 from apost import _environment  # noqa: F401  (it must run before DOLFINx is imported)
 
 # isort: split
@@ -84,3 +87,10 @@ __all__ = [
     "residual_estimate",
     "solve",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """`apost.io` and `apost.plot` are loaded when they are first used."""
+    if name not in ("io", "plot"):
+        raise AttributeError(f"module 'apost' has no attribute {name!r}")
+    return import_module(f"apost.{name}")

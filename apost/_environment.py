@@ -5,7 +5,7 @@ from importlib import import_module, metadata
 
 _ADVICE = (
     "apost needs DOLFINx 0.11 with petsc4py. On Linux x86-64 with Python 3.12 or later, install "
-    "the extra apost[binary] (in a checkout: pip install '.[binary]'). Elsewhere, install "
+    "apost with its extra binary (in a checkout: pip install '.[binary]'). Elsewhere, install "
     "fenics-dolfinx 0.11 from conda-forge, or use the DOLFINx Docker image."
 )
 

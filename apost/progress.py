@@ -52,6 +52,7 @@ def phase(name: str) -> Iterator[None]:
             _work.due = float("inf")
         if len(_work.phases) < 2 and _work.shown and _work.on_terminal:  # the caller may print
             _work.shown = False
+            _work.due = 0.0 if _work.phases else _work.due  # the next phase shows at once
             _write(_ERASE)
 
 

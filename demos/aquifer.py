@@ -60,7 +60,7 @@ problem = apost.Problem(
     robin={river: (5.0, stage)},
     barriers={fault: 20.0},
 )
-rtol = 1e-2 if args.small else 1e-5 if args.full else 1e-4
+rtol = 2e-3 if args.small else 1e-5 if args.full else 1e-4
 run = apost.adapt(problem, apost.Mixed(1), rtol=rtol, quantity=apost.FlowRate(river), max_steps=30)
 *_, step = run
 
@@ -72,7 +72,7 @@ show(
 show(f"and the polder {supply - to_lake - to_river:.0f}.")
 inflow = step.enclosure
 show(
-    f"The river's true inflow is in [{inflow.lower:.3f}, {inflow.upper:.3f}] m3/day",
+    f"The river's true inflow is in {inflow:.3f} m3/day",
     "(proven)." if inflow.guaranteed else "(not guaranteed).",
 )
 

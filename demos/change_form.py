@@ -44,4 +44,4 @@ for method in (apost.Mixed(0), TwoPoint(0)):
     show(apost.estimate(solution, lower=True))
 
 flow = apost.enclose(apost.solve(problem, apost.Mixed(2)), apost.FlowRate(1))
-show(f"The true flow rate lies in [{flow.lower:.6g}, {flow.upper:.6g}].")
+show(f"The true flow rate lies in {flow:.6g}.")

@@ -53,7 +53,7 @@ for level in range(refinements + 1):
     estimate, flow = apost.estimate(solution), apost.enclose(solution, well)
     show(
         f"{level:5}{solution.num_global_dofs:9}{solution.error(u):11.3e}{estimate.bound:11.3e}",
-        f"  [{flow.lower:.7f}, {flow.upper:.7f}]" + "  not guaranteed" * (not flow.guaranteed),
+        f"  {flow:.7f}" + "  not guaranteed" * (not flow.guaranteed),
     )
 plot.save(plot.overview(solution, estimate), args.output / "mhm_well.png")
 show(f"The picture is in {args.output}.")

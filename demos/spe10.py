@@ -96,4 +96,4 @@ show(f"The pictures, the history and the fields are in {args.output}.\n\n{estima
 flow = apost.enclose(solution, apost.FlowRate(1))
 proof = "proven" if flow.guaranteed else "not guaranteed"
 show(f"\nThe computed flow rate is {solution.flow_rate(1):.6g}.")
-show(f"The true flow rate is in [{flow.lower:.6g}, {flow.upper:.6g}] ({proof}).")
+show(f"The true flow rate is in {flow:.6g} ({proof}).")

@@ -42,7 +42,7 @@ solution = apost.solve(problem, apost.Mixed(degree=0))
 interval = apost.enclose(solution, apost.FlowRate(outlet))
 show(f"{name}: {nx} x {ny} x {nz} cells, {solution.num_global_dofs} global unknowns")
 show(f"computed flow rate {solution.flow_rate(outlet):.6g}")
-show(f"true flow rate in  [{interval.lower:.6g}, {interval.upper:.6g}]")
+show(f"true flow rate in  {interval:.6g}")
 show(f"guaranteed         {interval.guaranteed}")
 
 figure = plot.overview(solution, interval)

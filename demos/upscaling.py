@@ -53,7 +53,7 @@ for block, position in enumerate(np.ndindex(*values.shape // size)):
     line = "{block:5}  {harmonic:8.4g}  {arithmetic:10.4g}".format(**row)
     below.vlines(block, row["harmonic"], row["arithmetic"], color="0.85", linewidth=12)
     for axis, k, offset, color in zip("xy", intervals, (-0.1, 0.1), ("C0", "C3"), strict=True):
-        line += f"  [{k.lower:10.5g}, {k.upper:10.5g}]" + " (not guaranteed)" * (not k.guaranteed)
+        line += f"  {k:10.5g}" + " (not guaranteed)" * (not k.guaranteed)
         row |= {f"k{axis}_lower": k.lower, f"k{axis}_upper": k.upper}
         label = None if block else f"along {axis}"
         below.plot([block + offset] * 2, [k.lower, k.upper], "_-", color=color, label=label)

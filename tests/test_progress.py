@@ -36,3 +36,17 @@ def test_where_it_reports(monkeypatch, terminal, wish, delay, shown):
         assert text.endswith("\r\x1b[K") if terminal else "\x1b" not in text
     else:
         assert not text
+
+
+def test_a_phase_shows_at_once_after_the_one_before(monkeypatch):
+    stream = io.StringIO()
+    stream.isatty = lambda: True
+    monkeypatch.setattr("sys.stderr", stream)
+    monkeypatch.delenv("APOST_PROGRESS", raising=False)
+    monkeypatch.setattr(progress, "_DELAY", 0)
+    monkeypatch.setattr(progress, "_ON_TERMINAL", 1e6)
+    with progress.phase("run"):
+        for name in ("solve", "drawing"):
+            with progress.phase(name):
+                pass
+    assert ("run > drawing" in stream.getvalue()) == (WORLD.rank == 0)

@@ -34,6 +34,9 @@ from apost.problem.boundary import Boundary, describe
 Names = str | int | list[str | int]
 #: The two ends of a box along some of the axes.
 Box = dict[str, list[float]]
+#: What people call the sides of a grid.
+_COMPASS = {"left": "xmin", "west": "xmin", "right": "xmax", "east": "xmax"}
+_COMPASS |= {"south": "ymin", "north": "ymax"}
 
 
 class Domain:
@@ -177,7 +180,9 @@ class Domain:
         for name in map(str, names if isinstance(names, list) else [names]):
             if name not in known:
                 offered = [*groups, *others]
-                choice = f"{nearest(name, offered)} There are {listing(offered)}."
+                side = _COMPASS.get(name.lower(), "")
+                guess = nearest(side if side in offered else name, offered)
+                choice = f"{guess} There are {listing(offered)}."
                 raise ValueError(
                     f"there is no {kind} {name!r}. {choice if offered else 'The mesh has none.'}"
                 )

@@ -6,7 +6,6 @@ import json
 import re
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryFile
@@ -15,13 +14,16 @@ from typing import Any
 
 from mpi4py import MPI
 
+from matplotlib.axes import Axes
+
 from apost import plot
 from apost.adaptivity import Doerfler, Maximum, Run, Step, adapt
 from apost.casefile.case import Case
 from apost.casefile.checks import at, locate
 from apost.casefile.keys import Settings
 from apost.casefile.reading import read_settings
-from apost.estimators import enclose, estimate
+from apost.casefile.report import describe_results
+from apost.estimators import Enclosure, enclose, estimate
 from apost.io.results.atomic import write_text
 from apost.io.results.write import write_fields, write_history, write_summary
 from apost.methods import solve
@@ -100,41 +102,54 @@ def run_case(
         summarise(step)
         folder.drop_stale()
 
-    record["quantities"] = {}
-    for name in settings.get("quantities", {}):
-        if name in case.axes:
-            with at(f"quantities.{name}"):
-                (found,) = effective_permeability(
-                    case.problem.mesh,
-                    case.problem.K,
-                    barriers=case.problem.barriers,
-                    facet_tags=case.problem.facet_tags,
-                    axes=[case.axes[name]],
-                    method=case.method,
-                    petsc_options=settings.get("solver"),
-                )
-        elif step.enclosure and settings.get("adapt", {}).get("quantity") == name:
-            found = step.enclosure
-        else:
-            found = enclose(step.solution, case.quantities[name].transferred(step.transfer))
-        record["quantities"][name] = {
-            k: getattr(found, k) for k in ("lower", "upper", "guaranteed")
-        }
+    intervals = {
+        name: _interval(case, settings, step, name) for name in settings.get("quantities", {})
+    }
+    record["quantities"] = {
+        name: {"lower": found.lower, "upper": found.upper, "guaranteed": found.guaranteed}
+        for name, found in intervals.items()
+    }
     record |= {"reason": run.reason} if run else {}
-    say(_report(step, summarise(step)))
+    say(describe_results(step, summarise(step), intervals))
     if options.get("pictures", True):
         with phase("drawing"):
             figure = plot.overview(step.solution, step.estimate, **look)
             plot.save(figure, folder.add("overview.png"), comm=comm)
-        if run:
-            ax = plot.convergence(run.history)
-            if case.exact is not None:
-                plot.convergence(run.history, y="error", ax=ax)
-            plot.save(ax, folder.add("convergence.png"), comm=comm)
+            if run:
+                plot.save(_convergence(run), folder.add("convergence.png"), comm=comm)
     record["status"] = "finished"
     summary = summarise(step)
     say(f"The results are in {output}.")
     return summary
+
+
+def _interval(case: Case, settings: Settings, step: Step, name: str) -> Enclosure:
+    """That of one of the case's quantities, on the last mesh."""
+    if name in case.axes:
+        with at(f"quantities.{name}"):
+            return effective_permeability(
+                case.problem.mesh,
+                case.problem.K,
+                barriers=case.problem.barriers,
+                facet_tags=case.problem.facet_tags,
+                axes=[case.axes[name]],
+                method=case.method,
+                petsc_options=settings.get("solver"),
+            )[0]
+    if step.enclosure and settings.get("adapt", {}).get("quantity") == name:
+        return step.enclosure
+    return enclose(step.solution, case.quantities[name].transferred(step.transfer))
+
+
+def _convergence(run: Run) -> Axes:
+    """The bound; and, where the run has them, the error and the width of the interval."""
+    ax = plot.convergence(run.history)
+    if "error" in run.history[0]:
+        plot.convergence(run.history, y="error", ax=ax)
+    if "upper" in run.history[0]:
+        widths = [row["upper"] - row["lower"] for row in run.history]
+        plot.convergence(run.history, y=widths, ax=ax, label="width of the interval")
+    return ax
 
 
 def _single_step(case: Case, settings: Settings) -> Iterator[Step]:
@@ -201,33 +216,3 @@ class _Folder:
             for name in set(self._earlier) - set(self.names):
                 (self._path / name).unlink(missing_ok=True)
         self._earlier = []
-
-
-def _report(step: Step, summary: dict[str, Any]) -> str:
-    mesh, method = summary["mesh"], dict(summary["method"])
-    name = method.pop("name")
-    parameters = ", ".join(f"{key} {value}" for key, value in method.items() if value is not None)
-    lines = [
-        f"{name}{f' ({parameters})' * bool(parameters)}",
-        f"{mesh['cells']:,} {mesh['cell']} cells, {summary['unknowns']:,} global unknowns",
-        str(step.estimate),
-    ]
-    if (error := summary.get("error")) is not None:
-        ratio = f" (effectivity {step.estimate.bound / error:.3f})" if error else ""
-        lines.append(f"true error   {error:.6e}{ratio}")
-    lines += [f"computed outflow through {n}: {q:.9g}" for n, q in summary["flow_rates"].items()]
-    lines += [
-        f"computed well {name}: rate {well['rate']:.9g}, potential {well['potential']:.9g}"
-        for name, well in summary.get("wells", {}).items()
-    ]
-    for name, found in summary["quantities"].items():
-        low, high = _outward(found["lower"], ROUND_FLOOR), _outward(found["upper"], ROUND_CEILING)
-        doubt = "" if found["guaranteed"] else " (not guaranteed)"
-        doubt += " on the flattened domain" * mesh["flattened"]
-        lines.append(f"true {name} lies in [{low}, {high}]{doubt}")
-    return "\n".join(lines)
-
-
-def _outward(value: float, rounding: str) -> str:
-    """Nine digits, rounded so that the printed interval holds the computed one."""
-    return f"{float(Context(9, rounding).create_decimal(value)):.9g}"

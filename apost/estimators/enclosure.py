@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 from dataclasses import dataclass, field
+from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal, localcontext
 
 import numpy as np
 from dolfinx import fem
@@ -34,6 +36,8 @@ from apost.reconstruction.flux.repair import before_repair
 class Enclosure:
     """An interval that holds the true value of a quantity.
 
+    With a format, as in ``f"{interval:.4f}"``, it prints as [lower, upper], rounded outwards.
+
     Attributes:
         lower, upper: Its ends.
         guaranteed: Whether the hypotheses hold, for the problem and for its adjoint.
@@ -52,6 +56,17 @@ class Enclosure:
     def __repr__(self) -> str:
         names = ["lower", "upper", "guaranteed"] + ["flattened"] * self.flattened
         return f"Enclosure({', '.join(f'{name}={getattr(self, name)!r}' for name in names)})"
+
+    def __format__(self, spec: str) -> str:
+        if not spec:
+            return repr(self)
+        if not (digits := re.search(r"\.\d+[efg]$", spec)):
+            raise ValueError(f"An interval takes a format such as .4f, .3e or .6g, not {spec!r}.")
+        ends = []
+        for end, rounding in ((self.lower, ROUND_FLOOR), (self.upper, ROUND_CEILING)):
+            with localcontext(rounding=rounding):
+                ends.append(float(format(Decimal(end), digits[0])))
+        return f"[{ends[0]:{spec}}, {ends[1]:{spec}}]"
 
 
 def enclose(solution: Solution | Estimate, quantity: Quantity) -> Enclosure:

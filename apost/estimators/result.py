@@ -110,12 +110,12 @@ class Estimate:
 
     def _rows(self) -> list[tuple[str, str]]:
         rows = [("error bound", f"{self.bound:.6e}")]
+        rows += [(f"  {name}", f"{value:.6e}") for name, value in self.parts.items()]
         if np.isfinite(self.relative_bound):
             percent = Context(2, ROUND_CEILING).create_decimal(100 * self.relative_bound)
             rows.append(("relative", f"at most {float(percent):g} %"))
         if self.lower_bound is not None:
             rows.append(("lower bound", f"{self.lower_bound:.6e}"))
-        rows += [(f"  {name}", f"{value:.6e}") for name, value in self.parts.items()]
         if self.flattened:
             rows.append(("domain", FLATTENED))
         return [

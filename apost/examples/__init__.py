@@ -17,7 +17,7 @@ def write_example(folder: Path, comm: MPI.Comm) -> Path:
 
     A folder named ``five-spot`` gets that example, and any other the channelled reservoir.
     """
-    is_five_spot = folder.name == "five-spot"
+    is_five_spot = folder.name.lower() in ("five-spot", "five_spot", "fivespot")
     name, K = ("five_spot", channels((63, 63))) if is_five_spot else ("case", channels())
     rows = (" ".join(f"{k:.4g}" for k in row) for row in K.T)
     title = "# A synthetic permeability: one row for each y, one column for each x."

@@ -12,7 +12,7 @@ import ufl
 from dolfinx import fem
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from matplotlib.transforms import ScaledTranslation
 from numpy.typing import ArrayLike
 
@@ -71,7 +71,8 @@ def _label_sparsely(ax: Axes) -> None:
     """Give the horizontal axis a few labels, however many decades it spans."""
     decades = np.ptp(np.log10(ax.get_xlim()))
     if decades < 2:
-        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades < 1.4 else (1, 3)))
+        steps = LogLocator(subs=(1, 2, 5) if decades < 1.4 else (1, 3))
+        ax.xaxis.set_major_locator(MaxNLocator(4) if decades < 0.7 else steps)
         ax.xaxis.set_major_formatter("{x:g}")
     ax.xaxis.set_minor_formatter(NullFormatter())
 

@@ -43,7 +43,8 @@ class Completions:
         self, topology: Topology, K: Expr, gravity: Expr | None, wells: Sequence[Well]
     ) -> None:
         if not isinstance(wells, Sequence) or not all(isinstance(w, Well) for w in wells):
-            raise TypeError(f"wells must be a list of apost.Well, not {wells!r:.60}.")
+            given = "a single one" if isinstance(wells, Well) else f"{wells!r:.60}"
+            raise TypeError(f"wells must be a list of apost.Well, not {given}.")
         names = [well.name for well in wells if well.name]
         if len(set(names)) < len(names) or len(set(wells)) < len(wells):
             raise ValueError("A well, or a well's name, is there twice. Give each once.")
@@ -135,7 +136,8 @@ class Completions:
             if own is well or (isinstance(well, str) and own.name == well):
                 return number
         label = well if isinstance(well, Well) else f"The well {well!r}"
-        raise ValueError(f"{label} is not among the problem's wells.")
+        names = ", ".join(repr(own.name) for own in self.wells[:20] if own.name)
+        raise ValueError(f"{label} is not among the problem's wells{names and f': {names}'}.")
 
     def weights(self, number: int) -> Array:
         """On each owned cell, the density w of a well's index, scaled to have the integral 1."""

@@ -35,7 +35,13 @@ def as_expression(
         value = fem.Constant(mesh, array) if array.shape in shapes else array
     shape = value.ufl_shape if isinstance(value, Expr) else value.shape
     if shape not in shapes:
-        raise ValueError(f"{name} must have shape {' or '.join(map(str, shapes))}, not {shape}.")
+        cure = ""
+        if len(shape) == 1 and shape[0] > 3:
+            cure = ' Put a value for each cell in a Function of the space ("DG", 0).'
+        elif len(shape) == 1 and 2 * shape in shapes:
+            cure = " For a diagonal matrix, use np.diag or ufl.diag."
+        allowed = " or ".join(map(str, shapes))
+        raise ValueError(f"{name} must have shape {allowed}, not {shape}.{cure}")
     if ufl.algorithms.extract_arguments(value):
         raise TypeError(f"{name} must not hold a test or trial function.")
     if any(c.ufl_element().is_quadrature for c in ufl.algorithms.extract_coefficients(value)):

@@ -72,3 +72,14 @@ def test_an_adjoint_that_is_the_solution_is_not_solved_again(method, monkeypatch
     found = apost.enclose(solution, apost.FlowRate(right))
     assert found.guaranteed
     assert (found.lower, found.upper) == pytest.approx((solved.lower, solved.upper), rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("spec", "text"),
+    [(".2f", "[-1.24, 2345.68]"), (".2g", "[-1.3, 2.4e+03]"), ("9,.1f", "[     -1.3,   2,345.7]")],
+)
+def test_an_interval_is_rounded_outwards(spec, text):
+    interval = apost.Enclosure(-1.231, 2345.671, True, (), None)
+    assert format(interval, spec) == text and f"{interval}" == repr(interval)
+    with pytest.raises(ValueError, match="takes a format such as"):
+        format(interval, "g")
