@@ -133,7 +133,7 @@ class Run:
         line = "step {step:2}  cells {cells:8}  unknowns {unknowns:8}  bound {bound:.4e}"
         if step.enclosure:
             row |= {"lower": step.enclosure.lower, "upper": step.enclosure.upper}
-            line += "  quantity in [{lower:.9g}, {upper:.9g}]"
+            line += f"  quantity in {step.enclosure:.9g}"
         if self._rtol is not None:
             row["relative"] = _relative(step)
             line += "  relative {relative:.2e}"

@@ -99,10 +99,9 @@ def test_a_curved_interface_whose_sides_differ(cell):
 
 
 @pytest.mark.parametrize("cell", DIM)
-@pytest.mark.parametrize("side", [1, -1])
-def test_a_hanging_node_on_a_side_that_bulges_past_thin_cells(cell, side):
+def test_a_hanging_node_on_a_side_that_bulges_deep_into_its_cell(cell):
     def ring(x):
-        radius, angle = 1 + side * 0.01 * (x[:, 0] - 1), x[:, 1]
+        radius, angle = (1 + x[:, 0]) / 2, 1.5 * x[:, 1]
         return np.column_stack([radius * np.cos(angle), radius * np.sin(angle), x[:, 2:]])
 
     assert objects(curved(two_blocks(cell, 2, 1, merge=True), ring))

@@ -93,7 +93,7 @@ def _conjugate_gradients(potentials: Potentials, systems: _Systems) -> tuple[Arr
     slots, free = space.numbering, potentials.free[:, None]
     shares = free / slots.reduce(potentials.own).clip(min=1)[:, None]
     diagonal = np.where(free, space.diagonal(systems.diagonal), 1)
-    r = free * space.scatter(systems.load)
+    r = np.where(free, space.scatter(systems.load), 0)
     del systems.diagonal, systems.load
     A = coarse.assemble(regular(data.comm, systems.projected, data.floating))
     del systems.projected
