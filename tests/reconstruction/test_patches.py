@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from dolfinx import mesh as dmesh
 from pytest import approx
 from support import SELF, WORLD, box, cellwise, left
 from ufl import div, dot, dx, grad
@@ -63,3 +64,15 @@ def test_a_dirichlet_line_through_the_patches_on_any_ranks():
         assert solution.flow_rate(left) + solution.flow_rate(middle) == approx(1, rel=1e-12)
         bounds.append(apost.estimate(solution, "average").bound)
     assert bounds[0] == approx(bounds[1], rel=1e-9)
+
+
+@pytest.mark.parametrize("n", [2, 3])
+def test_ranks_whose_faces_are_turned_in_different_ways(n):
+    """Few of the eight orientations of a face occur on a rank of a small, plain cube."""
+    norms = []
+    for comm in (SELF, WORLD):
+        mesh = dmesh.create_unit_cube(comm, n, n, n, dmesh.CellType.hexahedron)
+        K = cellwise(mesh, lambda x: 1 + x[0] + 3 * x[1] ** 2 + 9 * x[2])
+        flux = apost.solve(apost.Problem(mesh, K, 1.0, {left: 0.0}), apost.Lagrange(1)).flux
+        norms.append(comm.allreduce(fem.assemble_scalar(fem.form(dot(flux, flux) * dx))))
+    assert norms[0] == approx(norms[1], rel=1e-11)

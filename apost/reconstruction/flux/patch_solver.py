@@ -53,8 +53,8 @@ def solve_patches(data: Data, degree: int, H: Array, load: Array, outflow: Array
     vertices = topology.separated(0)
     facets = np.where(data.is_neumann, _CLOSED, topology.facets.indices)
     facets[data.is_dirichlet] = _OPEN
-    table, turn = turns(data.cell.facet, degree, topology.order)
-    rows = {"facet_numbers": facets, "turn_numbers": turn, "H": H, "load": load, "outflow": outflow}
+    rows = {"facet_numbers": facets, "order": topology.order, "H": H, "load": load}
+    rows["outflow"] = outflow
 
     # A cell goes to the owners of its other vertices, and is a corner of that one patch there.
     leaving, vertex = np.nonzero(vertices.is_ghost)
@@ -64,6 +64,8 @@ def solve_patches(data: Data, degree: int, H: Array, load: Array, outflow: Array
     corner = (count + np.arange(len(patch))) * width + route.send(vertex)
     if len(patch):
         rows = {name: np.concatenate([rows[name], arrived[name]]) for name in rows}
+    # The table holds the orientations that occur, so it must be made once all cells have arrived.
+    table, rows["turn_numbers"] = turns(data.cell.facet, degree, rows.pop("order"))
     staying = np.flatnonzero(~vertices.is_ghost)
     patch = np.append(vertices.indices.ravel()[staying], patch) - vertices.start
     corner = np.append(staying, corner)
