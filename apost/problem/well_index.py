@@ -112,13 +112,28 @@ def _cells_along(
     least = _GRAZED * np.minimum(extents[:, 1] - extents[:, 0], last - first)
 
     own, parallel = (
-        _chords(geometry, cells, point, axis).clip(first, last)
+        _chords(geometry, cells, _straightened(geometry, cells, point, axis), axis).clip(
+            first, last
+        )
         for point in (origin, origin + offsets[cells] @ across @ across.T)
     )
     on_axis = own[:, 1] - own[:, 0] > least
     near = (distance[cells] <= _REACH * radius) & (parallel[:, 1] - parallel[:, 0] > least)
     chords = np.where(near[:, None], parallel, own)
     return tuple(rows[on_axis | near] for rows in (cells, chords, extents, on_axis))
+
+
+def _straightened(geometry: Geometry, cells: Array, points: Array, axis: Array) -> Array:
+    """The points of lines, each moved as its cell is there if that loses its curved sides."""
+    if not geometry.curved[cells].any():
+        return points
+    cell, vertices = geometry.cell, geometry.vertices[cells]
+    beside = points + np.outer((geometry.midpoints[cells] - points) @ axis, axis)
+    target, bulge = (beside - geometry.origin[cells])[:, None], np.zeros(())
+    for _ in range(30):  # a fixed point: the map takes x to the target, if that lies in the cell
+        x = cell.locate(vertices, target - bulge)
+        bulge = geometry.maps.positions(x, cells) - cell.map(vertices, x)
+    return points - bulge[:, 0]
 
 
 def _chords(geometry: Geometry, cells: Array, points: Array, axis: Array) -> Array:

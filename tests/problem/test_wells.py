@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from dolfinx import fem
-from support import box, needs_gmsh, shuffled
+from support import box, curved, needs_gmsh, shuffled
 
 import apost
 from apost import Well
@@ -119,3 +119,24 @@ def test_adaptivity_keeps_the_model_of_the_first_mesh(strategy):
 def test_bad_wells_are_refused(make, message):
     with pytest.raises(ValueError, match=message):
         apost.Problem(box("triangle", 3), dirichlet=0.0, wells=make())
+
+
+@pytest.mark.parametrize("cell", ["quadrilateral", "hexahedron"])
+def test_a_well_is_found_in_curved_cells(cell):
+    """The ring from r = 1 to 2 has two cells across, whose chords lie up to 0.15 further in."""
+
+    def ring(x):
+        radius, angle = 1 + x[:, 0], np.pi / 2 * x[:, 1]
+        return np.column_stack([radius * np.cos(angle), radius * np.sin(angle), x[:, 2:]])
+
+    def radii_of_cells(r):
+        well = Well((r * np.cos(np.pi / 8), r * np.sin(np.pi / 8)), 1e-4, rate=1.0)
+        problem = apost.Problem(mesh, dirichlet=0.0, wells=[well])
+        centres = problem.data().geometry.midpoints[problem.completions.weights(0) > 0]
+        return np.concatenate(mesh.comm.allgather(np.hypot(centres[:, 0], centres[:, 1])))
+
+    mesh = curved(box(cell, 2, seed=1), ring)
+    for r, centre in [(1.01, 1.25), (1.49, 1.25), (1.51, 1.75), (1.99, 1.75)]:
+        assert radii_of_cells(r) == pytest.approx([centre] * (mesh.topology.dim - 1))
+    with pytest.raises(ValueError, match="passes no cell"):
+        radii_of_cells(0.99)
