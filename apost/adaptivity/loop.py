@@ -13,9 +13,9 @@ from apost.adaptivity.marking import Marking, check_real
 from apost.adaptivity.strategies import STRATEGIES, Settings, Strategy
 from apost.estimators import Enclosure, Estimate, enclose, estimate
 from apost.estimators.quantities import Quantity, check_quantity
-from apost.methods import Solution, solve
+from apost.methods import MHM, Solution, solve
 from apost.methods.method import Method
-from apost.parallel import largest
+from apost.parallel import Array, largest
 from apost.problem import Problem
 from apost.problem.problem import check_integer
 from apost.problem.transfer import Transfer
@@ -141,6 +141,7 @@ class Run:
         self._say(
             (line + "  {seconds:.2f} s").format(**row)
             + "  (not guaranteed)" * (not row["guaranteed"])
+            + "  (flattened)" * step.estimate.flattened
         )
 
     def _stop(self, reason: str) -> None:
@@ -228,7 +229,10 @@ def adapt(
                 f"{name} must be a function, or for marking an instance such as "
                 f"apost.Doerfler(0.5), not {given!r}."
             )
-    quantity, regions = (None, []) if quantity is None else quantity.pinned(problem)
+    regions: list[Array] = []
+    if quantity is not None:
+        subdivided = isinstance(method, MHM) and method.refinements is not None
+        quantity, regions = quantity.pinned(problem, subdivided=subdivided)
     return Run(
         lambda: solve(problem, method, petsc_options),
         STRATEGIES[strategy](problem, method, Settings(marking, directional, regions)),

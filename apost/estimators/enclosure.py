@@ -26,6 +26,7 @@ from apost.estimators.upper import UpperBound
 from apost.mesh.curved import why_flattened
 from apost.mesh.functions import degree_of, is_flux
 from apost.methods import MHM, Lagrange, Mixed, Solution, solve
+from apost.methods.mhm import SkeletonSolution
 from apost.parallel import Array, total
 from apost.problem import Problem
 from apost.progress import phase
@@ -83,6 +84,8 @@ def enclose(solution: Solution | Estimate, quantity: Quantity) -> Enclosure:
             "enclose takes the result of apost.solve or of apost.certify, not "
             f"{type(solution).__name__}."
         )
+    if isinstance(solution, SkeletonSolution):
+        quantity = quantity.transferred(solution.on_fine_mesh)
     adjoint, offset = quantity.adjoint(solution.problem), quantity.offset(solution.problem)
     with phase("enclose"):
         primal = _bound_of(solution) if isinstance(solution, Solution) else solution.upper

@@ -30,10 +30,11 @@ class Quantity:
         """This quantity on a new mesh."""
         return self
 
-    def pinned(self, problem: Problem) -> tuple[Quantity, list[Array]]:
+    def pinned(self, problem: Problem, *, subdivided: bool = False) -> tuple[Quantity, list[Array]]:
         """This quantity in a form that `transferred` cannot change; and the regions it needs.
 
-        Those are masks of cells or of sides, whose borders a new mesh must follow.
+        Those are masks of cells or of sides, whose borders a new mesh must follow. The problem is
+        `subdivided` if its method solves it on a finer mesh from the start.
         """
         return self, []
 
@@ -86,7 +87,7 @@ class FlowRate(Quantity):
     def transferred(self, transfer: Callable[[Any], Any]) -> FlowRate:
         return replace(self, weight=transfer(self.weight))
 
-    def pinned(self, problem: Problem) -> tuple[Quantity, list[Array]]:
+    def pinned(self, problem: Problem, *, subdivided: bool = False) -> tuple[Quantity, list[Array]]:
         weight = None if self.weight is None else as_expression(problem.mesh, self.weight, "w", ())
         return replace(self, weight=weight), [problem.boundary.sides(self.where)]
 
@@ -112,7 +113,9 @@ class MeanPotential(Quantity):
     def adjoint(self, problem: Problem) -> Problem:
         return self.pinned(problem)[0].adjoint(problem)
 
-    def pinned(self, problem: Problem) -> tuple[Quantity, list[Array]]:
+    def pinned(self, problem: Problem, *, subdivided: bool = False) -> tuple[Quantity, list[Array]]:
+        if subdivided and callable(self.where):
+            return _WatchedMean(self.where), []
         data = problem.data()  # on a finer mesh, a marker may select more
         cells = locate_cells(data.topology, problem.cell_tags, self.where)
         return _MeanOverCells(data.spaces.cellwise(cells, "region")), [cells]
@@ -131,6 +134,24 @@ class _MeanOverCells(Quantity):
 
     def transferred(self, transfer: Callable[[Any], Any]) -> Quantity:
         return _MeanOverCells(transfer(self.region))
+
+
+@dataclass(frozen=True)
+class _WatchedMean(MeanPotential):
+    """A mean whose marker is asked on each mesh, and must select the same region on all."""
+
+    volumes: list[float] = field(default_factory=list, compare=False)
+
+    def adjoint(self, problem: Problem) -> Problem:
+        data = problem.data()
+        cells = locate_cells(data.topology, None, self.where)
+        self.volumes.append(total(data.comm, data.geometry.volumes[cells]))
+        if abs(self.volumes[-1] / self.volumes[0] - 1) > 1e-12 + 100 * data.geometry.noise:
+            raise ValueError(
+                f"The {describe(self.where)} selects another region on the new mesh than on the "
+                "first fine one. Give MeanPotential a tag, or a marker that follows the cells."
+            )
+        return super().adjoint(problem)
 
 
 def _weighted_integral(problem: Problem, weight: Array) -> Problem:

@@ -144,13 +144,14 @@ class SkeletonSolution(Solution):
 
     def error(self, u_exact: Expr | float) -> float:
         """As for any `Solution`; `u_exact` may be written on the coarse mesh."""
-        return super().error(self._on_fine_mesh(u_exact))
+        return super().error(self.on_fine_mesh(u_exact))
 
     def local_errors(self, u_exact: Expr | float) -> fem.Function:
         """As for any `Solution`; `u_exact` may be written on the coarse mesh."""
-        return super().local_errors(self._on_fine_mesh(u_exact))
+        return super().local_errors(self.on_fine_mesh(u_exact))
 
-    def _on_fine_mesh(self, value: Expr | float) -> Expr | float:
+    def on_fine_mesh(self, value: Expr | float) -> Expr | float:
+        """The value on this solution's mesh, if it is written on the coarse one."""
         origin = self.refinement.origin
         domains = ufl.domain.extract_domains(value) if isinstance(value, Expr) else ()
         return (

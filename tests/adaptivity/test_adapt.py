@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+import ufl
 from dolfinx import jit
 from support import box, data_file, left, needs_gmsh, right
 
@@ -171,6 +172,22 @@ def test_a_quantity_keeps_its_region_of_the_first_mesh(strategy, quantity, value
     for step in adapt(problem, apost.Mixed(1), 3, strategy=strategy, quantity=quantity):
         assert value - 1e-9 < step.enclosure.lower <= value <= step.enclosure.upper < value + 1e-9
     assert step.index == 2
+
+
+@pytest.mark.serial
+def test_quantities_where_mhm_subdivides_the_mesh():
+    problem = apost.Problem(box("triangle", 2), dirichlet={left: 0.0, right: 1.0})
+    method, x = apost.MHM(refinements=1), ufl.SpatialCoordinate(problem.mesh)
+    flow = apost.enclose(apost.solve(problem, method), apost.FlowRate(left, weight=1 - x[0]))
+    assert (flow.lower, flow.upper) == pytest.approx((1, 1))
+
+    def run(end):
+        quantity = apost.MeanPotential(lambda x: x[0] < end)
+        return adapt(problem, method, 2, quantity=quantity, marking=lambda eta: eta.x.array >= 0)
+
+    assert [step.enclosure.lower for step in run(0.26)] == pytest.approx([0.125, 0.125])
+    with pytest.raises(ValueError, match="selects another region"):
+        list(run(0.45))
 
 
 def test_own_indicators_estimator_and_marking(capsys):
