@@ -187,7 +187,7 @@ def whole_spe10():
         flow, peer = runs[0][0], median_low(run[1] for run in runs)
         print(f"  {' '.join(options)} {ours}")
         print(f"  peer {peer:.1f} s, {peak_memory():.1f} GB, flow {flow:.6g}")
-        print(f"  the two-point flow is at least {100 * (1 - flow / ours['lower']):.2f} % too low")
+        print(f"  the two-point flow is at least {100 * (1 - flow / ours['lower']):.3f} % too low")
         verdict("solve / peer", ours["solve"] / peer, 2.5)
         verdict("grid to interval / peer", ours["seconds"] / peer, 10)
         verdict("memory in GB", ours["GB"], 7)
