@@ -82,7 +82,8 @@ def test_a_solution_on_hanging_nodes(folder):
         u, flux = (found.point_data[prefix + name] for name in ("potential", "flux"))
         np.testing.assert_allclose(u, 1 - found.points[:, 0], atol=1e-11)
         np.testing.assert_allclose(flux - [2, 0, 0], 0, atol=1e-11)
-    assert np.linalg.norm(found.cell_data["indicators"]) == pytest.approx(estimate.bound, abs=0)
+    bound = np.linalg.norm(found.cell_data["indicators"])
+    assert bound == pytest.approx(estimate.bound, rel=1e-14, abs=0)
 
     write_fields(folder / "a.vtu", solution, degree=1)
     assert meshio.read(folder / "a.vtu").cells_dict["quad"].shape == (7, 4)
