@@ -1,32 +1,37 @@
-"""Compiling UFL with FFCx, so that a compilation that was cut short never blocks a later one."""
+"""Compiling UFL with FFCx, so that no process ever waits for another one's compilation.
+
+FFCx claims a compilation by a file in its cache, and a process that dies leaves that claim behind.
+Here each object is compiled in a private folder, which is then renamed to its place in the cache.
+A folder there is always complete, and that needs no locks, which many clusters lack.
+"""
 
 from __future__ import annotations
 
-import fcntl
-import re
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, redirect_stdout, suppress
-from functools import partial
+import shutil
+import sysconfig
+from collections.abc import Callable
+from contextlib import redirect_stdout, suppress
 from hashlib import sha1
 from importlib.machinery import EXTENSION_SUFFIXES, ExtensionFileLoader, ModuleSpec
 from importlib.util import module_from_spec
 from io import StringIO
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from types import ModuleType
-from typing import Any, TypeVar
+from typing import TypeVar
+from uuid import uuid4
 
 from mpi4py import MPI
 
 import cffi
+import ffcx
 import numpy as np
 import ufl
 from dolfinx import fem, jit
 from dolfinx.mesh import Mesh
+from ffcx.naming import compute_signature
 from ufl.core.expr import Expr
 
-from apost.parallel import Array
+from apost.parallel import Array, together
 
 Compiled = TypeVar("Compiled")
 
@@ -41,28 +46,30 @@ def compile_at(mesh: Mesh, expression: Expr, points: Array) -> Callable[[Array],
         A function, not collective, from cells to values of shape (cells, points, ...).
     """
     points = np.ascontiguousarray(points.reshape(-1, mesh.topology.dim))
-    # FFCx names its cached code after a rounded, shortened print of the points; this is exact.
-    digest = sha1(points.data).hexdigest()
-    flags = [*jit.get_options()["cffi_extra_compile_args"], f"-DPOINTS_{digest}"]
 
-    def build(options: dict[str, Any]) -> fem.Expression:
+    def build(folder: Path) -> fem.Expression:
         return fem.Expression(
             expression,
             points,
             comm=MPI.COMM_SELF,
             form_compiler_options=dict(_EXACT_TABLES),
-            jit_options=options | {"cffi_extra_compile_args": flags},
+            jit_options={"cache_dir": folder},
         )
 
-    # FFCx lists the whole folder at every look-up, so many small ones are quicker than one.
-    compiled = _first_rank_first(mesh.comm, build, f"apost/{digest[:2]}")
+    # FFCx's signature holds a rounded, shortened print of the points. The digest is exact.
+    signature = compute_signature([(expression, np.empty(0))], sha1(points.data).hexdigest())
+    compiled = _cached(mesh.comm, signature, build)
     return lambda cells: compiled.eval(mesh, cells)
 
 
 def compile_form(mesh: Mesh, form: ufl.Form) -> fem.forms.CompiledForm:
     """Compile a form, for `dolfinx.fem.create_form` to bind to data. Collective."""
-    exact = _EXACT_TABLES | {"scalar_type": np.float64}
-    return _first_rank_first(mesh.comm, partial(fem.compile_form, MPI.COMM_SELF, form, exact))
+
+    def build(folder: Path) -> fem.forms.CompiledForm:
+        options = _EXACT_TABLES | {"scalar_type": np.float64}
+        return fem.compile_form(MPI.COMM_SELF, form, options, {"cache_dir": folder})
+
+    return _cached(mesh.comm, compute_signature([form], ""), build)
 
 
 def compile_c(comm: MPI.Comm, source: Path, declarations: str, **macros: int) -> ModuleType:
@@ -71,71 +78,44 @@ def compile_c(comm: MPI.Comm, source: Path, declarations: str, **macros: int) ->
     code += source.read_text()
     name = f"apost_{source.stem}_{sha1((code + declarations).encode()).hexdigest()}"
 
-    def build(options: dict[str, Any]) -> ModuleType:
-        library = options["cache_dir"] / (name + EXTENSION_SUFFIXES[0])
+    def build(folder: Path) -> ModuleType:
+        library = folder / (name + EXTENSION_SUFFIXES[0])
         if not library.exists():
             ffi = cffi.FFI()
             ffi.cdef(declarations)
             ffi.set_source(name, code, extra_compile_args=["-O3", "-g0"])
-            with TemporaryDirectory(dir=library.parent) as folder, redirect_stdout(StringIO()):
-                Path(ffi.compile(folder)).replace(library)  # it is there whole, or not at all
+            with redirect_stdout(StringIO()):
+                ffi.compile(str(folder))
         loader = ExtensionFileLoader(name, str(library))
         return module_from_spec(ModuleSpec(name, loader, origin=str(library)))
 
-    return _first_rank_first(comm, build, "apost")
+    return _cached(comm, name, build)
 
 
-def _first_rank_first(
-    comm: MPI.Comm, build: Callable[[dict[str, Any]], Compiled], folder: str = ""
-) -> Compiled:
-    """Call `build`, with DOLFINx's JIT options, on rank 0; the others then load what it cached."""
-    cache = jit.get_options()["cache_dir"] / folder
-    if comm.rank == 0:
-        try:
-            compiled = _recovering(build, cache)
-        except Exception as error:
-            comm.bcast(str(error))
-            raise
-    if (failure := comm.bcast(None)) is not None:
-        raise RuntimeError(f"A form could not be compiled: {failure}")
-    return compiled if comm.rank == 0 else _recovering(build, cache)
+def _cached(comm: MPI.Comm, signature: str, build: Callable[[Path], Compiled]) -> Compiled:
+    """Call `build` with the object's own folder of the cache. It raises on all ranks or on none.
 
-
-def _recovering(build: Callable[[dict[str, Any]], Compiled], cache: Path) -> Compiled:
-    """Call `build`, and clear the claim of a process that died while it compiled the same code.
-
-    FFCx claims a compilation by creating its C file, and others wait for that to be finished. Here
-    a process also holds a shared lock, which ends with it. So a claim is stale if it is still
-    unfinished when nobody holds that lock.
+    The first rank compiles, and the others then load that, unless their cache is another one.
     """
-    while True:
-        try:
-            with _locked(cache, fcntl.LOCK_SH) as locked:
-                return build({"timeout": 1 if locked else 60, "cache_dir": cache})
-        except TimeoutError as error:
-            name = re.search(r"libffcx_\w+\.c", str(error))
-            if not (locked and name):
-                raise
-        claim, finished = cache / name[0], cache / f"{name[0]}.cached"
-        while claim.exists() and not finished.exists():
-            with _locked(cache, fcntl.LOCK_EX | fcntl.LOCK_NB) as alone:
-                if alone and not finished.exists():
-                    claim.unlink(missing_ok=True)
-            time.sleep(0.05)
+    options = jit.get_options()
+    toolchain = sysconfig.get_config_vars("CFLAGS", "SOABI"), ffcx.get_options(), options
+    digest = sha1(f"{signature}{toolchain}".encode()).hexdigest()
+    folder = options["cache_dir"] / "apost" / digest[:2] / digest[2:]
+    for is_my_turn in (comm.rank == 0, comm.rank > 0):
+        with together(comm):
+            if is_my_turn:
+                compiled = build(folder) if folder.exists() else _build_aside(build, folder)
+    return compiled
 
 
-@contextmanager
-def _locked(cache: Path, mode: int) -> Iterator[bool]:
-    """Hold the cache's lock. Yields False if it cannot be had, as where there are no locks."""
-    file = None
-    locked = False
-    with suppress(OSError):
-        cache.mkdir(parents=True, exist_ok=True)
-        file = (cache / "apost.lock").open("a+")
-        fcntl.flock(file, mode)
-        locked = True
+def _build_aside(build: Callable[[Path], Compiled], folder: Path) -> Compiled:
+    """Build in a private folder, and move that into place unless another process was quicker."""
+    private = folder.with_name(f"unfinished-{uuid4().hex}")
+    private.mkdir(parents=True)
     try:
-        yield locked
+        compiled = build(private)
+        with suppress(OSError):
+            private.rename(folder)
     finally:
-        if file:
-            file.close()
+        shutil.rmtree(private, ignore_errors=True)
+    return compiled

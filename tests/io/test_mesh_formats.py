@@ -16,8 +16,8 @@ from support import SELF, WORLD, integral, needs_gmsh
 from test_meshes import group, measure, midpoints, msh
 
 from apost.io import read_mesh
+from apost.io.hdf5 import load_h5py
 from apost.io.meshes.msh import TYPES
-from apost.io.meshes.xdmf import load_h5py
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

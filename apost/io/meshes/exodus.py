@@ -8,8 +8,8 @@ import re
 import numpy as np
 from scipy.io import netcdf_file
 
+from apost.io.hdf5 import load_h5py
 from apost.io.meshes.elements import Block, Elements, note_node_data
-from apost.io.meshes.xdmf import load_h5py
 from apost.parallel import Array
 
 #: For each kind, how its types begin, and the nodes of each of its sides.

@@ -11,8 +11,8 @@ from pathlib import Path
 import meshio
 import numpy as np
 
+from apost.io.hdf5 import load_h5py
 from apost.io.meshes.elements import Elements, note_node_data, with_data
-from apost.io.meshes.xdmf import load_h5py
 from apost.io.reading import decode, note
 
 #: meshio's module for each extension, and the format's name.

@@ -5,17 +5,14 @@ meshio reads files with one grid only, and DOLFINx neither mixed cells nor renam
 
 from __future__ import annotations
 
-import os
 import re
-import sys
-from importlib import import_module
 from pathlib import Path
-from types import ModuleType
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
+from apost.io.hdf5 import load_h5py
 from apost.io.meshes.elements import KINDS, Block, Elements, note_node_data, runs, with_data
 from apost.io.reading import decode, note, numbers
 from apost.parallel import Array
@@ -94,16 +91,6 @@ def _data(path: Path, parent: Element) -> Array:
     if values.size != shape.prod():
         raise ValueError(f"the {parent.tag} declares {shape.prod()} values but has {values.size}.")
     return values.reshape(shape)
-
-
-def load_h5py() -> ModuleType:
-    """h5py, bound to its own HDF5 library even after `dolfinx.fem.petsc` has exposed PETSc's."""
-    flags = sys.getdlopenflags()
-    sys.setdlopenflags(flags | getattr(os, "RTLD_DEEPBIND", 0))
-    try:
-        return import_module("h5py")
-    finally:
-        sys.setdlopenflags(flags)
 
 
 def _dataset(path: Path, name: str) -> Array:

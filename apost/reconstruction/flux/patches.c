@@ -192,7 +192,7 @@ int solve_patches(const Cells *c, int64_t patches, const int64_t *starts, const 
   int failed = !(corners && queue && ends && x);
   for (int64_t patch = 0; patch < patches && !failed; patch++) {
     int count = starts[patch + 1] - starts[patch];
-    if (!count) continue;
+    if (count < 1) continue;
     int is_open = connect(c, numbers + starts[patch], corners, count);
     int n = number(corners, count, is_open, queue, ends);
     if (n < 1) continue;
