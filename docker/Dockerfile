@@ -1,20 +1,25 @@
 # From the top of the checkout: docker build -f docker/Dockerfile -t apost .
-FROM --platform=linux/amd64 debian:13.1-slim
+FROM debian:13.1-slim
+COPY --from=mambaorg/micromamba:2 /bin/micromamba /usr/local/bin/micromamba
 
-# DOLFINx compiles forms at run time, so the compiler stays in the image.
+# The compiler that DOLFINx needs at run time comes with it. The tests install from a git URL.
 RUN apt-get update \
-    && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends \
-        ca-certificates gcc git libc6-dev python3-dev python3-venv \
+    && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends ca-certificates git \
     && rm -rf /var/lib/apt/lists/*
 
 WORKDIR /apost
-COPY pyproject.toml README.md LICENSE ./
+COPY environment.yml pyproject.toml README.md LICENSE ./
 COPY .ci .ci
 COPY apost apost
-RUN PIP_NO_CACHE_DIR=1 .ci/setup && rm -rf /var/lib/apt/lists/*
+# Without the override, packages would be chosen for the processor that builds the image.
+RUN CONDA_OVERRIDE_ARCHSPEC=$(uname -m) PIP_NO_CACHE_DIR=1 .ci/setup \
+    && micromamba clean --all --force-pkgs-dirs --yes \
+    && rm -rf /var/lib/apt/lists/*
 
+COPY CITATION.cff mkdocs.yml ./
 COPY benchmarks benchmarks
 COPY demos demos
+COPY docker docker
 COPY docs docs
 COPY tests tests
 

@@ -11,6 +11,8 @@ from support import WORLD, box, build, cellwise, grid, left, right
 import apost
 from apost import Problem
 
+pytestmark = pytest.mark.ranks
+
 
 @pytest.fixture(scope="module")
 def mesh():

@@ -1,9 +1,12 @@
 """Installed outside the checkout, from a wheel or from a git URL, apost solves and estimates."""
 
 import os
+import platform
+import shlex
 import shutil
 import subprocess
 import sys
+import sysconfig
 from pathlib import Path
 
 import pytest
@@ -39,9 +42,52 @@ def test_an_installed_copy(kind, tmp_path):
         git = ("git", "-C", source, "-c", "user.name=test", "-c", "user.email=test@example.org")
         for words in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "Copy"]):
             run(*git, *words)
-        origin = f"git+{source.as_uri()}"
+        origin = f"apost[gmsh] @ git+{source.as_uri()}"
     run(*pip, "install", *offline, "--target", site, origin)
 
     options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site)}}
     assert str(site) in run(sys.executable, "-c", SCRIPT, **options)
     assert run(site / "bin" / "apost", "--version", **options).startswith("apost 0.")
+
+
+def test_an_old_petsc_is_refused_at_import():
+    script = """
+from mpi4py import MPI
+import dolfinx, petsc4py.PETSc, types
+petsc4py.PETSc.Sys = types.SimpleNamespace(getVersion=lambda: (3, 22, 4))
+try:
+    import apost
+except ImportError as error:
+    print(error)
+"""
+    printed = run(sys.executable, "-c", script)
+    assert "PETSc 3.23 or later" in printed and "found PETSc 3.22.4" in printed
+
+
+@pytest.mark.parametrize("sizes", [(2, 3, 3, 2), (2, 4, 4, 1), (3, 4, 4, 3), (3, 8, 6, 4)])
+def test_the_kernel_compiles_without_a_warning(sizes, tmp_path):
+    names = "DIM", "VERTICES", "FACETS", "BLOCK"
+    macros = [f"-D{name}={size}" for name, size in zip(names, sizes, strict=True)]
+    source = CHECKOUT / "apost" / "reconstruction" / "flux" / "patches.c"
+    flags = "-O3", "-Wall", "-Wextra", "-Werror", "-c"
+    run(*shlex.split(sysconfig.get_config_var("CC")), *flags, *macros, source, cwd=tmp_path)
+    assert (tmp_path / "patches.o").exists()
+
+
+def test_the_kernel_and_h5py_work_with_a_preloaded_allocator(tmp_path):
+    """Clusters preload jemalloc or tcmalloc. This one, too, gives blocks that glibc cannot free."""
+    if platform.libc_ver()[0] != "glibc":
+        pytest.skip("the allocator builds on glibc's")
+    compiler = shlex.split(sysconfig.get_config_var("CC"))
+    library, source = tmp_path / "allocator.so", Path(__file__).with_name("allocator.c")
+    run(*compiler, "-shared", "-fPIC", "-fno-builtin", source, "-o", library)
+    script = """
+import apost, dolfinx.io
+problem, _ = apost.cases.smooth(4)
+assert apost.estimate(apost.solve(problem, apost.Lagrange(1))).guaranteed
+with dolfinx.io.XDMFFile(problem.mesh.comm, "mesh.xdmf", "w") as file:
+    file.write_mesh(problem.mesh)
+print(apost.io.read_mesh("mesh.xdmf").mesh.topology.index_map(2).size_global)
+"""
+    preloaded = os.environ | {"LD_PRELOAD": str(library)}
+    assert run(sys.executable, "-c", script, cwd=tmp_path, env=preloaded).split()[-1] == "16"

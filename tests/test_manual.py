@@ -35,6 +35,7 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "page",
     [page for page in PAGES if blocks(page, "python") and page.name != "files.md"],
@@ -48,6 +49,7 @@ def test_python_blocks(page, tmp_path, monkeypatch):
     assert any(isinstance(value, apost.Problem | apost.Run) for value in names.values())
 
 
+@pytest.mark.long
 def test_the_notebook(tmp_path, monkeypatch):
     """Its cells are plain Python, so they run without Jupyter."""
     monkeypatch.chdir(tmp_path)
@@ -117,6 +119,7 @@ def test_the_reference_typesets_formulas_and_nothing_else():
     assert "<math>" not in page("A DG0 field in 2D, e.g. of 2 x 2 cells::\n\n    u = f(x)")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("demo", DEMOS, ids=lambda demo: demo.stem)
 def test_demo(demo, tmp_path, monkeypatch, capsys):
     """A copy runs away from the checkout, and its bounds hold where it knows the error."""
@@ -136,10 +139,8 @@ def test_demo(demo, tmp_path, monkeypatch, capsys):
 def test_running_all_demos_hands_on_the_spe10_file(tmp_path):
     """In a checkout whose mpirun only repeats its arguments."""
     shutil.copytree(CHECKOUT / "demos", tmp_path / "demos")
-    for name, command in {".ci/setup": "true", ".venv/bin/mpirun": 'echo "$@"'}.items():
-        (tmp_path / name).parent.mkdir(parents=True)
-        (tmp_path / name).write_text(f"#!/bin/sh\n{command}\n")
-        (tmp_path / name).chmod(0o755)
+    (tmp_path / ".ci").mkdir()
+    (tmp_path / ".ci" / "activate").write_text('mpirun() { echo "$@"; }\n')
     (tmp_path / "my perm.dat").touch()
 
     def run(*words):
@@ -154,7 +155,7 @@ def test_running_all_demos_hands_on_the_spe10_file(tmp_path):
 
 
 def test_the_main_demo_under_mpirun(tmp_path):
-    if Path(sys.prefix) != CHECKOUT / ".venv":
+    if not Path(sys.prefix, ".apost-setup").exists():
         pytest.skip("demos/run uses the environment of .ci/setup")
     command = [CHECKOUT / "demos" / "run", "-n", "2", "--small", "--output", tmp_path]
     done = subprocess.run(command, capture_output=True, text=True, timeout=600)

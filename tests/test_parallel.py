@@ -8,6 +8,8 @@ from support import SELF, WORLD, box, general, left
 import apost
 from apost.parallel import Numbering, components, together
 
+pytestmark = pytest.mark.ranks
+
 
 def l_shapes(x):
     i, j = (4 * x[:2]).astype(int)

@@ -8,6 +8,8 @@ from support import WORLD, box
 import apost
 from apost import progress
 
+pytestmark = pytest.mark.ranks
+
 
 @pytest.mark.parametrize(
     ("terminal", "wish", "delay", "shown"),

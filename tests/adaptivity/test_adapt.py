@@ -39,6 +39,7 @@ def rate(run, errors):
     return -np.polyfit(np.log(column(run, "unknowns")[late]), np.log(errors[late]), 1)[0]
 
 
+@pytest.mark.long
 @pytest.mark.serial
 @pytest.mark.parametrize(
     ("cell", "method", "steps", "optimal"),
@@ -85,6 +86,7 @@ def test_tetrahedra_are_refined():
     assert np.all(np.diff(errors) < 0) and errors[-1] < 0.6 * errors[0]
 
 
+@pytest.mark.long
 @pytest.mark.serial
 @needs_gmsh
 @pytest.mark.parametrize("method", [apost.Lagrange(1), apost.Mixed(1), apost.MHM((2, 2), 1)])

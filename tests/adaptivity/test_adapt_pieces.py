@@ -17,6 +17,7 @@ from apost.mesh.topology import Topology
 from apost.parallel import largest, total
 from apost.problem import Problem
 
+pytestmark = pytest.mark.ranks
 COMM = MPI.COMM_WORLD
 CELLS = ["triangle", "quadrilateral", "tetrahedron", "hexahedron"]
 

@@ -9,6 +9,7 @@ from pytest import approx
 
 from apost import cli
 
+pytestmark = pytest.mark.ranks
 STORED = Path(__file__).parent / "version_1"
 
 

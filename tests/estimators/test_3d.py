@@ -24,6 +24,7 @@ def waves(mesh, mixed=False):
     return apost.Problem(mesh, 1.0, 17 * u, u), u
 
 
+@pytest.mark.long
 @pytest.mark.serial
 @pytest.mark.parametrize("cell", CELLS)
 @pytest.mark.parametrize("name", ["Mixed", "MHM", "PrimalHybrid"])
@@ -41,6 +42,7 @@ def test_rates_and_effectivity(cell, name):
     assert -np.linalg.solve(model, np.log(errors))[1] > 1.8
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "cell, method",
     [

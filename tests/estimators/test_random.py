@@ -8,6 +8,7 @@ import apost
 pytestmark = pytest.mark.serial
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "cell, methods",
     [
@@ -22,12 +23,14 @@ def test_the_bounds_hold_whenever_they_are_guaranteed(cell, methods):
     assert sum(o.guaranteed for o in outcomes) >= 5
 
 
+@pytest.mark.long
 def test_narrow_features_are_enclosed_or_flagged():
     outcomes = [trial(seed, ["quadrilateral"], None, narrow=1) for seed in range(6)]
     assert [o.name for o in outcomes if o.violated] == []
     assert sum(o.guaranteed for o in outcomes) >= 4
 
 
+@pytest.mark.long
 def test_terms_of_lower_order():
     outcome = trial(5, ["triangle"], lambda _: [apost.Mixed(0)], wide=1)
     assert outcome.guaranteed and not outcome.violated, outcome

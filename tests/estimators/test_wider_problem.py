@@ -62,6 +62,7 @@ def check(problem, u, method, least=0.85, most=1.25, **options):
     return found
 
 
+@pytest.mark.long
 @pytest.mark.serial
 @pytest.mark.parametrize("method", METHODS, ids=repr)
 def test_bounds_are_sharp_for_any_reaction_and_alpha(method):
@@ -71,6 +72,7 @@ def test_bounds_are_sharp_for_any_reaction_and_alpha(method):
     check(*manufactured(mesh, 1e6), method, least=0, most=2)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("inside", ["barrier", "river", "electrode"])
 def test_bounds_with_a_condition_inside(inside):
     problem, u = manufactured(shuffled("triangle", 12), 1.0, inside=inside)

@@ -11,6 +11,7 @@ from apost.hybrid import multigrid
 from apost.solvers import amg
 from apost.solvers.petsc import Solver
 
+pytestmark = pytest.mark.ranks
 DIRECT, ITERATE = {"ksp_type": "preonly"}, {"ksp_type": "cg"}
 
 

@@ -15,6 +15,8 @@ from apost.mesh.geometry import Geometry
 from apost.mesh.topology import Topology
 from apost.parallel import total
 
+pytestmark = pytest.mark.ranks
+
 
 def volume(mesh):
     return total(mesh.comm, Geometry(Topology(mesh)).volumes)

@@ -17,10 +17,10 @@ from dolfinx.mesh import CellType, compute_midpoints
 from support import data_file
 
 from apost.io import read_mesh
-from apost.io.meshes.xdmf import load_h5py
+from apost.io.hdf5 import load_h5py
 
 COMM = MPI.COMM_WORLD
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [pytest.mark.ranks, pytest.mark.filterwarnings("error::UserWarning")]
 
 # The unit square. Node 5 is not used; elements are (Gmsh's type, group, nodes).
 NODES = [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0), (9, 9, 9)]

@@ -16,7 +16,7 @@ from ufl.algorithms import extract_coefficients
 from apost.io import Grid, read_permeability
 
 COMM = MPI.COMM_WORLD
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [pytest.mark.ranks, pytest.mark.filterwarnings("error::UserWarning")]
 
 FIELD = np.array([[0.5, 1200.25, 3], [4e-3, 50, 6.125]])
 CSV = "0.5,1200.25,3\n4e-3,50,6.125\n"

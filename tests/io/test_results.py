@@ -16,6 +16,8 @@ import apost
 from apost.io import write_fields, write_history, write_summary
 from apost.io.results.atomic import replacing, write_text
 
+pytestmark = pytest.mark.ranks
+
 
 def cubic(x):
     return (1 + x[0] + 2 * x[1] - x[2]) ** 3

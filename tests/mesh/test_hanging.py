@@ -12,6 +12,7 @@ import apost
 from apost import cases
 from apost.estimators.pairings import flux_moments
 
+pytestmark = pytest.mark.ranks
 METHODS = [apost.Mixed(1, 1), apost.PrimalHybrid(1, 2), apost.Lagrange(2)]
 
 

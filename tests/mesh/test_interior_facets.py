@@ -17,6 +17,8 @@ from apost.mesh.topology import Topology
 from apost.mesh.transfer import cell_vertices
 from apost.parallel import anywhere, components, largest, total
 
+pytestmark = pytest.mark.ranks
+
 
 def on_middle(topology, height=1.0):
     """The sides on x = 1/2, up to this y."""

@@ -11,6 +11,8 @@ from apost.mesh.boxes import meeting_pairs
 from apost.mesh.topology import Topology, declare_boundary
 from apost.parallel import total
 
+pytestmark = pytest.mark.ranks
+
 
 def turned(x):
     dim = x.shape[1]

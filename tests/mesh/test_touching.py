@@ -7,6 +7,8 @@ from support import DIM, cellwise, left, right, shuffled
 
 import apost
 
+pytestmark = pytest.mark.ranks
+
 
 def diagonal(cell):
     """Two blocks, which share the centre of the square or the axis of the cube."""

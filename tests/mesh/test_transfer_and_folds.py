@@ -9,6 +9,8 @@ from support import DIM, box, build, grid, integral
 
 import apost
 
+pytestmark = pytest.mark.ranks
+
 
 @pytest.mark.parametrize("shape", [(), (2, 2)])
 def test_a_function_that_jumps_at_a_hanging_node_stays_the_same(shape):

@@ -11,6 +11,8 @@ import apost
 from apost import cases
 from apost.parallel import total
 
+pytestmark = pytest.mark.ranks
+
 
 def test_it_equals_subregions_of_a_fine_mesh():
     coarse, u = cases.smooth(2)

@@ -15,6 +15,8 @@ from apost import plot
 from apost.io import Grid
 from apost.plot.view import View
 
+pytestmark = pytest.mark.ranks
+
 
 @pytest.fixture(autouse=True)
 def close_figures():

@@ -9,6 +9,8 @@ from support import build, left, needs_gmsh, shuffled, top
 
 import apost
 
+pytestmark = pytest.mark.ranks
+
 
 def circle(x):
     return np.isclose(np.hypot(x[0], x[1]), 1)

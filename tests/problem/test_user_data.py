@@ -12,6 +12,8 @@ from support import box, left, right, shuffled, top
 import apost
 from apost.parallel import anywhere, largest
 
+pytestmark = pytest.mark.ranks
+
 
 def middle(x):
     return np.isclose(x[0], 0.5)

@@ -11,6 +11,8 @@ from ufl import div, dot, dx, grad
 
 import apost
 
+pytestmark = pytest.mark.ranks
+
 
 def rough_problem(cell, n, dirichlet, **options):
     """Affine cells, a rough K and a unit source."""

@@ -13,6 +13,8 @@ from apost.assembly.dofmaps import Space
 from apost.parallel import Numbering
 from apost.solvers.local import LocalSolver
 
+pytestmark = pytest.mark.ranks
+
 
 @pytest.fixture(scope="module")
 def problem():
