@@ -13,9 +13,9 @@ import ufl
 from dolfinx import mesh as dmesh
 
 import apost
-from apost.assembly import spaces
 from apost.solvers.local import LocalSolver
 from apost.solvers.petsc import Solver
+from apost.spaces import dofmaps
 
 seconds = Counter()
 
@@ -33,7 +33,7 @@ def _watch(owner, name, phase):
     setattr(owner, name, timed)
 
 
-_watch(spaces.Space, "assemble", "assembly")
+_watch(dofmaps.Space, "assemble", "assembly")
 for _solver, _phase in ((Solver, "global solve"), (LocalSolver, "sparse local")):
     _watch(_solver, "__init__", _phase)
     _watch(_solver, "__call__", _phase)

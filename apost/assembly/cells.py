@@ -16,11 +16,11 @@ import ufl
 from ufl.core.expr import Expr
 
 from apost.assembly import energy
-from apost.assembly.memo import memoised
 from apost.mesh.compile import compile_at
 from apost.mesh.quadrature import chunks
 from apost.parallel import Array
 from apost.problem import Data
+from apost.spaces.memo import memoised
 
 #: Where a packed metric keeps each of its entries, by dimension.
 _ENTRY = {
@@ -182,13 +182,3 @@ def transform(metric: Array, fields: Array) -> Array:
     for (i, j), k in np.ndenumerate(entry):  # NumPy's own loops over such short axes are slow
         result[..., i] += metric[..., k] * fields[..., j]
     return result
-
-
-def flat(sides: Array) -> Array:
-    """From shape (cells, facets, moments) to (cells, facets * moments)."""
-    return sides.reshape(len(sides), sides.shape[1] * sides.shape[2])
-
-
-def apply(matrices: Array, vectors: Array) -> Array:
-    """Each cell's matrix times its vector."""
-    return np.einsum("cij,cj->ci", matrices, vectors)

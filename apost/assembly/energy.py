@@ -11,12 +11,12 @@ import ufl
 from ufl import dot, grad
 from ufl.core.expr import Expr
 
-from apost.assembly.memo import memoised
 from apost.assembly.pullback import pulled_back
 from apost.assembly.terms import terms_of
 from apost.mesh.functions import element
 from apost.problem import Data
 from apost.problem.permeability import inverse
+from apost.spaces.memo import memoised
 
 
 def inner_products(data: Data) -> tuple[ufl.Form, ufl.Form]:

@@ -16,8 +16,8 @@ import ufl.classes as nodes
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
-from apost.assembly.bases import Operator
 from apost.parallel import Array
+from apost.spaces.bases import Operator
 
 
 class Operand(NamedTuple):

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from apost.assembly.cells import apply
 from apost.assembly.pullback import on_sides, rule_of
 from apost.assembly.terms import Term
 from apost.parallel import Array, anywhere
 from apost.problem import Data
+from apost.spaces.rows import apply
 
 
 class SideMatrices(NamedTuple):

@@ -14,7 +14,6 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from apost.assembly.bases import Basis
 from apost.assembly.pullback import is_uniform, on_sides, pulled_back, rule_of
 from apost.assembly.terms import Term
 from apost.mesh.compile import compile_at
@@ -22,6 +21,7 @@ from apost.mesh.quadrature import chunks
 from apost.mesh.reference import ReferenceCell
 from apost.parallel import Array, anywhere
 from apost.problem import Data
+from apost.spaces.bases import Basis
 
 
 def load_vectors(data: Data, terms: Sequence[Term], basis: Basis) -> Array:

@@ -9,7 +9,6 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from apost.assembly.bases import Basis
 from apost.assembly.cells import Rule, Table, packed
 from apost.assembly.pullback import is_uniform, on_sides, pulled_back, rule_of
 from apost.assembly.terms import Term
@@ -17,6 +16,7 @@ from apost.mesh.compile import compile_at
 from apost.mesh.quadrature import chunks
 from apost.parallel import Array, anywhere
 from apost.problem import Data
+from apost.spaces.bases import Basis
 
 #: A tensor counts as symmetric if it is so to this share of its diagonal.
 _SYMMETRIC = 1e-8

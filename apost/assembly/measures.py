@@ -6,10 +6,10 @@ import numpy as np
 import ufl
 from dolfinx.mesh import MeshTags, meshtags
 
-from apost.assembly.memo import memoised
 from apost.mesh.topology import Topology, numbering
 from apost.parallel import Array, anywhere
 from apost.problem import Data, Problem, Where
+from apost.spaces.memo import memoised
 
 #: Marks a measure whose quadrature degree is the problem's, which the engine may raise.
 LEAST_DEGREE = "is_least_degree"

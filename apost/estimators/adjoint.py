@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 from dolfinx import fem
 
-from apost.assembly.fields import Flux
+from apost.bounds.fields import Flux
 from apost.estimators.upper import UpperBound
 from apost.parallel import anywhere, largest
 from apost.problem import Data

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from apost.assembly.cells import Quadrature
+from apost.assembly.sampling import sampler
 from apost.estimators.result import Estimate
 from apost.mesh.functions import degree_of
 from apost.mesh.quadrature import is_cellwise_constant
@@ -38,7 +39,7 @@ def rough_axes(data: Data, estimate: Estimate) -> Array:
     def part(name: str) -> Array:
         return data.spaces.read(estimate.local_part(name))
 
-    energies, at = np.empty((data.num_cells, len(tests))), gap.sampler(data, rule)
+    energies, at = np.empty((data.num_cells, len(tests))), sampler(data, gap, rule)
     for chunk in rule:
         flux, gradient = at(chunk)
         energies[chunk.cells] = np.vecdot(tests @ flux, tests @ gradient).clip(min=0)

@@ -10,16 +10,10 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal, localcontext
 import numpy as np
 from dolfinx import fem
 
-from apost.assembly.integrals import ACCURACY, inner, norm, squared_norm, upper_root
+from apost.bounds.integrals import ACCURACY, inner, norm, squared_norm, upper_root
+from apost.bounds.pairings import Pairing, flux_moments, pair_dirichlet, pair_levels, pair_source
 from apost.estimators.adjoint import mirrored
 from apost.estimators.estimate import upper_bound
-from apost.estimators.pairings import (
-    Pairing,
-    flux_moments,
-    pair_dirichlet,
-    pair_levels,
-    pair_source,
-)
 from apost.estimators.quantities import Quantity, check_quantity
 from apost.estimators.result import Estimate
 from apost.estimators.upper import UpperBound

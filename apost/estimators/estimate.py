@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from numbers import Real
 
-from apost.assembly.fields import Flux
+from apost.bounds.fields import Flux
 from apost.estimators.lower import LowerBound
 from apost.estimators.mending import mend
 from apost.estimators.result import Estimate

@@ -11,13 +11,13 @@ from dolfinx import fem
 from ufl.algorithms import expand_indices, extract_coefficients
 from ufl.core.expr import Expr
 
-from apost.assembly.bases import flux_basis
 from apost.mesh.curved import map_element
 from apost.mesh.functions import degree_of, element, is_flux
 from apost.methods.method import MAX_DEGREE
 from apost.parallel import Array, anywhere
 from apost.problem import Data
 from apost.problem.problem import check_integer
+from apost.spaces.bases import flux_basis
 
 
 class Foreign(NamedTuple):

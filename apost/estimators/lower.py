@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from apost.assembly.fields import Field, Flux
-from apost.assembly.integrals import ACCURACY, inner, norm
-from apost.estimators.pairings import Pairing, dirichlet_mismatch, pair_dirichlet, pair_source
+from apost.bounds.fields import Field, Flux
+from apost.bounds.integrals import ACCURACY, inner, norm
+from apost.bounds.pairings import Pairing, dirichlet_mismatch, pair_dirichlet, pair_source
 from apost.estimators.upper import UpperBound
 from apost.hybrid.traces import Conditions
 from apost.mesh.functions import degree_of, is_flux

@@ -6,8 +6,8 @@ from contextlib import suppress
 
 import numpy as np
 
-from apost.assembly.fields import Field
-from apost.assembly.integrals import norm, on_sides
+from apost.bounds.fields import Field
+from apost.bounds.integrals import norm, on_sides
 from apost.estimators.upper import UpperBound, combine
 from apost.hybrid.traces import Conditions
 from apost.mesh.functions import degree_of, element

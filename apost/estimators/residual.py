@@ -9,16 +9,16 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from apost.assembly.cells import flat
-from apost.assembly.integrals import norm, over_cells
-from apost.assembly.spaces import trace_space
-from apost.estimators.terms import Terms
+from apost.bounds.integrals import norm, over_cells
+from apost.bounds.terms import Terms
 from apost.mesh.functions import degree_of
 from apost.mesh.geometry import diameters
 from apost.methods import Solution
 from apost.parallel import Array
 from apost.problem import Data
 from apost.problem.permeability import divisors, inverse
+from apost.spaces.rows import flat
+from apost.spaces.unknowns import trace_space
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ import numpy as np
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from apost.assembly.fields import Field
-from apost.assembly.integrals import energy_error, norm
+from apost.bounds.fields import Field
+from apost.bounds.integrals import energy_error, norm
 from apost.estimators.sharpening import Sharpened
 from apost.estimators.upper import PARTS, UpperBound, combine
 from apost.mesh.curved import FLATTENED, why_flattened

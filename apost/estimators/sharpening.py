@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import ufl
 
-from apost.assembly.integrals import norm
+from apost.bounds.integrals import norm
 from apost.estimators.lower import LowerBound
 from apost.estimators.mending import affordable, from_solutions
 from apost.estimators.upper import UpperBound, combine

@@ -7,8 +7,8 @@ from collections.abc import Callable
 
 import ufl
 
-from apost.assembly.integrals import norm
-from apost.estimators.pairings import flux_moments
+from apost.bounds.integrals import norm
+from apost.bounds.pairings import flux_moments
 from apost.estimators.upper import UpperBound
 from apost.mesh.functions import is_flux
 from apost.parallel import Array, anywhere, total

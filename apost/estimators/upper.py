@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 from dolfinx import fem
 
-from apost.assembly.fields import Field, Flux
-from apost.assembly.integrals import norm, remove_mean, squared_norm
-from apost.estimators.dirichlet import dirichlet_term
-from apost.estimators.hypercircle import Hypercircle
-from apost.estimators.pairings import pair_gradient
-from apost.estimators.terms import Terms
+from apost.bounds.dirichlet import dirichlet_term
+from apost.bounds.fields import Field, Flux
+from apost.bounds.hypercircle import Hypercircle
+from apost.bounds.integrals import norm, remove_mean, squared_norm
+from apost.bounds.pairings import pair_gradient
+from apost.bounds.terms import Terms
 from apost.hybrid.traces import Conditions
 from apost.parallel import Array, anywhere
 from apost.problem import Data

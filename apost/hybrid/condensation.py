@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from apost.assembly.cells import apply
 from apost.assembly.terms import Term
 from apost.parallel import Array, anywhere, total
 from apost.problem import Data
 from apost.solvers.local import invert
+from apost.spaces.rows import apply
 
 
 class Condensed(NamedTuple):

@@ -7,14 +7,11 @@ from petsc4py import PETSc
 import numpy as np
 import ufl
 
-from apost.assembly.bases import orthonormal_basis
-from apost.assembly.cells import apply
 from apost.assembly.facets import SideMatrices
 from apost.assembly.loads import load_vectors
 from apost.assembly.matrices import CellMatrices
 from apost.assembly.measures import DataMeasures
 from apost.assembly.operators import barrier_jumps, losses
-from apost.assembly.spaces import trace_space
 from apost.assembly.terms import Term, terms_of
 from apost.hybrid.condensation import Condensed, Structure, compatible, first_unsymmetric
 from apost.hybrid.potentials import Potentials
@@ -25,6 +22,9 @@ from apost.solvers.nullspace import regular
 from apost.solvers.options import Options
 from apost.solvers.petsc import Solver
 from apost.solvers.refinement import MAX_PASSES, is_settled
+from apost.spaces.bases import orthonormal_basis
+from apost.spaces.rows import apply
+from apost.spaces.unknowns import trace_space
 
 
 class Jumps:

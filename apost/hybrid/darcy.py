@@ -12,8 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from apost.assembly.bases import flux_basis
-from apost.assembly.cells import Quadrature, Rule, Table, apply, cost_of_cell, transform
+from apost.assembly.cells import Quadrature, Rule, Table, cost_of_cell, transform
 from apost.assembly.facets import SideMatrices
 from apost.hybrid.condensation import Condensed, hybridize
 from apost.hybrid.traces import Traces, constant_mode
@@ -21,6 +20,8 @@ from apost.mesh.quadrature import chunks
 from apost.parallel import Array
 from apost.problem import Data
 from apost.solvers.local import invert
+from apost.spaces.bases import flux_basis
+from apost.spaces.rows import apply
 
 #: A rule, and a function from cells to the packed metric G of (G sigma, tau) at its points.
 Mass = tuple[Rule, Callable[[slice | Array], Array]]

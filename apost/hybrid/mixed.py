@@ -9,8 +9,7 @@ from __future__ import annotations
 import numpy as np
 import ufl
 
-from apost.assembly.bases import flux_basis, orthonormal_basis
-from apost.assembly.cells import Quadrature, apply
+from apost.assembly.cells import Quadrature
 from apost.assembly.expansion import Operand
 from apost.assembly.facets import SideMatrices
 from apost.assembly.loads import load_vectors, normal_loads
@@ -26,6 +25,8 @@ from apost.parallel import Array, anywhere
 from apost.problem import Data
 from apost.solvers.local import invert
 from apost.solvers.options import Options
+from apost.spaces.bases import flux_basis, orthonormal_basis
+from apost.spaces.rows import apply
 
 _FLUX, _POTENTIAL = 0, 1
 _SIGMA, _DIV = Operand(_FLUX, True, "value"), Operand(_FLUX, True, "div")

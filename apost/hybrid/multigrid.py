@@ -22,10 +22,6 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from apost.assembly.bases import potential_basis
-from apost.assembly.cells import flat
-from apost.assembly.dofmaps import Space
-from apost.assembly.spaces import side_shares
 from apost.hybrid.potentials import vertex_space
 from apost.mesh.quadrature import chunks, size
 from apost.mesh.reference import ReferenceCell
@@ -34,6 +30,10 @@ from apost.problem import Data
 from apost.solvers.amg import classical_amg, gauss_seidel, set_levels, vertex_cycle
 from apost.solvers.options import DIRECT_LIMIT, Options, Value, prefixed
 from apost.solvers.petsc import Multigrid, Solver
+from apost.spaces.bases import potential_basis
+from apost.spaces.dofmaps import Space
+from apost.spaces.rows import flat
+from apost.spaces.unknowns import side_shares
 
 #: Up to this many unknowns, by dimension, a factorisation is as quick.
 SMALL = {2: 50_000, 3: 10_000}

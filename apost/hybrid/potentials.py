@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 from dolfinx import fem
 
-from apost.assembly.bases import potential_basis
-from apost.assembly.dofmaps import Space
-from apost.assembly.spaces import nodal_space, splits_nodes
 from apost.parallel import Array, total
 from apost.problem import Data
+from apost.spaces.bases import potential_basis
+from apost.spaces.dofmaps import Space
+from apost.spaces.unknowns import nodal_space, splits_nodes
 
 
 class Potentials:

@@ -9,8 +9,6 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import null_space
 
-from apost.assembly.bases import orthonormal_basis, potential_basis
-from apost.assembly.cells import apply
 from apost.assembly.expansion import Operand
 from apost.assembly.facets import SideMatrices
 from apost.assembly.loads import load_vectors, normal_loads
@@ -21,6 +19,8 @@ from apost.hybrid.traces import Conditions, FacetSystem, Traces
 from apost.parallel import Array, anywhere
 from apost.problem import Data
 from apost.solvers.local import invert
+from apost.spaces.bases import orthonormal_basis, potential_basis
+from apost.spaces.rows import apply
 
 _POTENTIAL, _MULTIPLIER = 0, 1
 _U, _LAMBDA = Operand(_POTENTIAL, False, "value"), Operand(_MULTIPLIER, True, "normal")

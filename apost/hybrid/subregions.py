@@ -5,10 +5,6 @@ from __future__ import annotations
 import numpy as np
 from scipy.sparse import csc_array, csr_array
 
-from apost.assembly.cells import apply, flat
-from apost.assembly.constraints import sparse_blocks
-from apost.assembly.dofmaps import ConstrainedSpace, Space
-from apost.assembly.spaces import trace_space
 from apost.hybrid.condensation import hybridize
 from apost.hybrid.traces import FacetSystem, Traces, balance, conform, free_traces
 from apost.mesh.skeleton import Skeleton
@@ -19,6 +15,10 @@ from apost.solvers.local import LocalSolver
 from apost.solvers.nullspace import pinned, regular
 from apost.solvers.options import Options
 from apost.solvers.petsc import Solver
+from apost.spaces.constraints import sparse_blocks
+from apost.spaces.dofmaps import ConstrainedSpace, Space
+from apost.spaces.rows import apply, flat
+from apost.spaces.unknowns import trace_space
 
 
 class SubregionSolver:

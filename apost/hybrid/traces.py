@@ -13,10 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from apost.assembly.cells import apply, flat
-from apost.assembly.dofmaps import Space
 from apost.assembly.facets import SideMatrices
-from apost.assembly.spaces import side_shares, trace_space
 from apost.hybrid.condensation import Structure
 from apost.hybrid.multigrid import facet_solver
 from apost.parallel import Array, total
@@ -26,6 +23,9 @@ from apost.solvers.nullspace import regular
 from apost.solvers.options import Options
 from apost.solvers.petsc import Solver
 from apost.solvers.refinement import MAX_PASSES, is_settled
+from apost.spaces.dofmaps import Space
+from apost.spaces.rows import apply, flat
+from apost.spaces.unknowns import side_shares, trace_space
 
 #: An excess of this share of the flux, in the 2-norm, is round-off even in the worst cell.
 _ROUND_OFF = 1e-15

@@ -9,8 +9,6 @@ import ufl
 from dolfinx import fem
 from ufl import dot, grad
 
-from apost.assembly.cells import flat
-from apost.assembly.elements import side_density
 from apost.assembly.measures import Measures
 from apost.assembly.operators import barrier_jumps, gains, losses
 from apost.assembly.terms import read_forms
@@ -22,6 +20,8 @@ from apost.parallel import anywhere
 from apost.problem import Data, Problem
 from apost.reconstruction.flux.local import local_flux
 from apost.solvers.options import Options
+from apost.spaces.elements import side_density
+from apost.spaces.rows import flat
 
 
 @dataclass(frozen=True)

@@ -12,14 +12,11 @@ from dolfinx import fem
 from ufl import avg, dot, grad, jump
 from ufl.core.expr import Expr
 
-from apost.assembly.bases import orthonormal_basis, potential_basis
-from apost.assembly.cells import Rule, flat
-from apost.assembly.elements import side_density
+from apost.assembly.cells import Rule
 from apost.assembly.loads import load_vectors
 from apost.assembly.measures import Measures
 from apost.assembly.operators import barrier_jumps, gains, losses
 from apost.assembly.pullback import from_inside
-from apost.assembly.spaces import restrictions
 from apost.assembly.terms import check_forms, terms_of
 from apost.hybrid.condensation import compatible
 from apost.hybrid.traces import conform, free_traces
@@ -32,6 +29,10 @@ from apost.problem.problem import check_integer
 from apost.reconstruction.flux.local import local_flux
 from apost.solvers.options import Options
 from apost.solvers.uncondensed import UncondensedSystem
+from apost.spaces.bases import orthonormal_basis, potential_basis
+from apost.spaces.elements import side_density
+from apost.spaces.rows import flat
+from apost.spaces.unknowns import restrictions
 
 
 @dataclass(frozen=True)

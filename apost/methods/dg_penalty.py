@@ -8,15 +8,15 @@ import numpy as np
 import ufl
 
 from apost.assembly import energy
-from apost.assembly.bases import orthonormal_basis
 from apost.assembly.cells import Quadrature, Table
 from apost.assembly.measures import joined
-from apost.assembly.memo import memoised
 from apost.mesh.compile import compile_at
 from apost.mesh.geometry import diameters
 from apost.mesh.quadrature import chunks
 from apost.parallel import Array
 from apost.problem import Data
+from apost.spaces.bases import orthonormal_basis
+from apost.spaces.memo import memoised
 
 
 class FacetCoefficients(NamedTuple):

@@ -9,7 +9,6 @@ import ufl
 from dolfinx import fem
 from ufl import avg, div, dot, jump
 
-from apost.assembly.elements import enriched_raviart_thomas, function_space
 from apost.assembly.measures import Measures
 from apost.assembly.operators import mixed_lower_order
 from apost.assembly.terms import read_forms
@@ -21,6 +20,7 @@ from apost.problem import Problem
 from apost.problem.permeability import inverse
 from apost.problem.problem import check_integer
 from apost.solvers.options import Options
+from apost.spaces.elements import enriched_raviart_thomas, function_space
 
 
 class MixedForm(Method):

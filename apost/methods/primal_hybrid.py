@@ -10,8 +10,6 @@ import numpy as np
 import ufl
 from ufl import avg, dot, grad
 
-from apost.assembly.bases import flux_basis, potential_basis
-from apost.assembly.elements import function_space, normal_traces
 from apost.assembly.measures import Measures
 from apost.assembly.operators import gains, losses
 from apost.assembly.terms import read_forms
@@ -24,6 +22,8 @@ from apost.problem import Problem
 from apost.problem.problem import check_integer
 from apost.reconstruction.flux.local import local_flux
 from apost.solvers.options import Options
+from apost.spaces.bases import flux_basis, potential_basis
+from apost.spaces.elements import function_space, normal_traces
 
 
 @dataclass(frozen=True)

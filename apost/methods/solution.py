@@ -11,9 +11,8 @@ from dolfinx import fem
 from dolfinx.mesh import MeshTags
 from ufl.core.expr import Expr
 
-from apost.assembly.bases import flux_basis
-from apost.assembly.fields import Flux
-from apost.assembly.integrals import energy_error, norm, remove_mean, round_off
+from apost.bounds.fields import Flux
+from apost.bounds.integrals import energy_error, norm, remove_mean, round_off
 from apost.mesh.functions import degree_of, element
 from apost.parallel import Array, Numbering, largest, total
 from apost.problem import Data, Problem, Well, Where
@@ -22,6 +21,7 @@ from apost.reconstruction.approximation import Approximation
 from apost.reconstruction.flux.patches import equilibrate
 from apost.reconstruction.potential.postprocess import broken_potential
 from apost.solvers.options import Options, undashed
+from apost.spaces.bases import flux_basis
 
 if TYPE_CHECKING:
     from apost.methods.method import Method

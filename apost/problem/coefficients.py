@@ -10,9 +10,9 @@ from ufl.core.expr import Expr
 from apost.mesh.entities import Entities
 from apost.mesh.quadrature import is_cellwise_constant
 from apost.parallel import Array, anywhere, largest, together
-from apost.problem.proof.continuity import sliver
-from apost.problem.proof.eigenvalues import least_eigenvalue
-from apost.problem.proof.translation import NoRule
+from apost.proof.continuity import sliver
+from apost.proof.eigenvalues import least_eigenvalue
+from apost.proof.translation import NoRule
 
 #: A value below this share of the greatest is a zero with its round-off.
 _ZERO = 1e-12

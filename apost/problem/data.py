@@ -20,10 +20,10 @@ from apost.parallel import Array, anywhere, largest, together, total
 from apost.problem.boundary import Part
 from apost.problem.derivatives import dropped_derivative
 from apost.problem.medium import CURE, Equation, Medium
-from apost.problem.proof.continuity import sliver
-from apost.problem.proof.evaluation import margin_of
-from apost.problem.proof.integration import Integrals
-from apost.problem.proof.translation import NoRule
+from apost.proof.continuity import sliver
+from apost.proof.evaluation import margin_of
+from apost.proof.integration import Integrals
+from apost.proof.translation import NoRule
 
 
 class Data(Medium):

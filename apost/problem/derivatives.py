@@ -13,9 +13,9 @@ from ufl.corealg.traversal import unique_post_traversal
 
 from apost.mesh.entities import OBLIQUE, Entities
 from apost.parallel import Array, anywhere, largest
-from apost.problem.proof.continuity import jump_inside
-from apost.problem.proof.integration import integrate
-from apost.problem.proof.translation import NoRule
+from apost.proof.continuity import jump_inside
+from apost.proof.integration import integrate
+from apost.proof.translation import NoRule
 
 _DIVERGENCES = (classes.Div, classes.NablaDiv)
 _DERIVATIVES = (*_DIVERGENCES, classes.Grad, classes.NablaGrad, classes.Curl)

@@ -19,7 +19,7 @@ from apost.problem.boundary import Part
 from apost.problem.coefficients import Range, positive_range
 from apost.problem.conditions import Parts
 from apost.problem.permeability import Permeability
-from apost.problem.proof.integration import Integrals, integrate
+from apost.proof.integration import Integrals, integrate
 
 CURE = "fit the mesh to it, or interpolate it"
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from dolfinx import fem
 
-from apost.assembly.fields import Field, Flux
+from apost.bounds.fields import Field, Flux
 from apost.mesh.functions import is_flux
 from apost.mesh.transfer import MeshTransfer
 from apost.parallel import Array

@@ -10,9 +10,9 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from apost.assembly.dofmaps import Space
 from apost.parallel import Array
 from apost.solvers.failures import SolverError, check_local_results, mumps_failure
+from apost.spaces.dofmaps import Space
 
 
 def invert(blocks: Array, *, symmetric: bool = True) -> Array:

@@ -8,13 +8,13 @@ import numpy as np
 import ufl
 from scipy.sparse import bsr_array, csr_array
 
-from apost.assembly.bases import Basis
 from apost.assembly.uncondensed import Overlap
 from apost.parallel import Array, anywhere, largest
 from apost.problem import Data
 from apost.solvers.options import Options
 from apost.solvers.petsc import Solver
 from apost.solvers.refinement import MAX_PASSES, is_settled
+from apost.spaces.bases import Basis
 
 
 class UncondensedSystem:

@@ -8,8 +8,8 @@ from pytest import approx
 from support import SELF, box, data_file, integral, left, right
 
 import apost
-from apost.estimators.dirichlet import dirichlet_term
-from apost.estimators.terms import Terms
+from apost.bounds.dirichlet import dirichlet_term
+from apost.bounds.terms import Terms
 from apost.io import read_mesh
 
 CELLS = ["hexahedron", "tetrahedron"]

@@ -11,7 +11,7 @@ from support import box, build, cellwise, grid, left, right
 
 import apost
 from apost import cases
-from apost.estimators.constants import Constants
+from apost.bounds.constants import Constants
 
 QUAD = "quadrilateral"
 

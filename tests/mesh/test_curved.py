@@ -12,7 +12,7 @@ from scipy.linalg import eigh
 from support import DIM, WORLD, box, build, curved, grid, needs_gmsh, shuffled
 
 import apost
-from apost.estimators.constants import Constants
+from apost.bounds.constants import Constants
 from apost.mesh.geometry import Geometry
 from apost.mesh.topology import Topology
 from apost.parallel import anywhere, total

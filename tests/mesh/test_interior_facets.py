@@ -8,14 +8,14 @@ from nested_meshes import block_boxes, from_boxes
 from support import DIM, WORLD, cellwise, left, needs_gmsh, shuffled
 
 import apost
-from apost.assembly.bases import flux_basis, potential_basis
-from apost.assembly.spaces import nodal_space
 from apost.mesh.functions import FunctionSpaces, degree_of, is_flux
 from apost.mesh.geometry import Geometry
 from apost.mesh.refinement import split, subdivide
 from apost.mesh.topology import Topology
 from apost.mesh.transfer import cell_vertices
 from apost.parallel import anywhere, components, largest, total
+from apost.spaces.bases import flux_basis, potential_basis
+from apost.spaces.unknowns import nodal_space
 
 pytestmark = pytest.mark.ranks
 

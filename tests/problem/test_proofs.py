@@ -12,11 +12,11 @@ from support import DIM, box
 from apost.mesh.entities import Entities
 from apost.mesh.geometry import Geometry
 from apost.mesh.topology import Topology
-from apost.problem.proof.balls import FUNCTIONS, OPERATIONS, Ball
-from apost.problem.proof.boxes import Boxes
-from apost.problem.proof.eigenvalues import least_eigenvalue
-from apost.problem.proof.evaluation import Evaluator
-from apost.problem.proof.integration import integrate
+from apost.proof.balls import FUNCTIONS, OPERATIONS, Ball
+from apost.proof.boxes import Boxes
+from apost.proof.eigenvalues import least_eigenvalue
+from apost.proof.evaluation import Evaluator
+from apost.proof.integration import integrate
 
 pytestmark = pytest.mark.serial
 

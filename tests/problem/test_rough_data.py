@@ -11,7 +11,7 @@ from support import box, build, cellwise, grid, left, right, top
 
 import apost
 from apost import cases
-from apost.problem.proof import integration
+from apost.proof import integration
 
 QUAD, TRIANGLE = "quadrilateral", "triangle"
 ENDS = {left: 1.0, right: 0.0}

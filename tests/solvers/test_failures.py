@@ -9,9 +9,9 @@ import pytest
 from support import WORLD
 
 import apost
-from apost.assembly.dofmaps import Space
 from apost.parallel import Numbering
 from apost.solvers.local import LocalSolver
+from apost.spaces.dofmaps import Space
 
 pytestmark = pytest.mark.ranks
 

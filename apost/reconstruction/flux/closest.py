@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from apost.assembly.bases import flux_basis
 from apost.assembly.cells import Quadrature, Table
-from apost.assembly.fields import Field, Flux
-from apost.assembly.outflows import outflow_moments, over_both_sides
+from apost.assembly.sampling import outflow_moments, sampler
+from apost.bounds.fields import Field, Flux
+from apost.bounds.outflows import over_both_sides
 from apost.hybrid.mixed import solve_mixed
 from apost.hybrid.traces import Conditions
 from apost.mesh.functions import degree_of
@@ -15,6 +15,7 @@ from apost.parallel import Array
 from apost.problem import Data
 from apost.progress import phase
 from apost.solvers.options import Options
+from apost.spaces.bases import flux_basis
 
 
 @phase("flux")
@@ -34,7 +35,7 @@ def closest_flux(
     target, basis = target or Field(), flux_basis(data.cell, degree)
     rule, load = Quadrature(data, max(degree + 1, target.degree)), None
     if target:
-        table, sample = Table(rule, basis.tabulate(rule.points)), target.sampler(data, rule)
+        table, sample = Table(rule, basis.tabulate(rule.points)), sampler(data, target, rule)
         load = np.concatenate([table.test(sample(chunk)[1]) for chunk in rule])
     if data.lower_order:
         # The target's other components, as drops of the potential: into the reaction, out of a

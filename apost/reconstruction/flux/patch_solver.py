@@ -10,13 +10,13 @@ from pathlib import Path
 import numpy as np
 from scipy.sparse import coo_array
 
-from apost.assembly.spaces import turns
 from apost.mesh.compile import compile_c
 from apost.mesh.quadrature import chunks
 from apost.mesh.reference import ReferenceCell
 from apost.parallel import Array, Route, together
 from apost.problem import Data
 from apost.solvers.failures import check_local_results
+from apost.spaces.unknowns import turns
 
 #: In place of a facet's number: no flow passes the side, or any flow may.
 _CLOSED, _OPEN = -1, -2

@@ -14,9 +14,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from apost.assembly.bases import flux_basis
-from apost.assembly.cells import Quadrature, Table, flat
-from apost.assembly.fields import Field, Flux
+from apost.assembly.cells import Quadrature, Table
+from apost.assembly.sampling import sampler
+from apost.bounds.fields import Field, Flux
 from apost.hybrid.condensation import Condensed
 from apost.parallel import Array, largest
 from apost.problem import Data
@@ -26,6 +26,8 @@ from apost.reconstruction.flux.patch_solver import facets_at_vertices, solve_pat
 from apost.reconstruction.flux.repair import before_repair
 from apost.reconstruction.potential.galerkin import galerkin
 from apost.solvers.options import CORRECTION
+from apost.spaces.bases import flux_basis
+from apost.spaces.rows import flat
 
 #: As shares of the largest outflow: the imbalances of round-off, and of an iterative solver.
 _ROUND_OFF, _SLIGHT = 1e-11, 1e-6
@@ -79,7 +81,7 @@ class _Corners:
         # psi v in the polynomials of one degree more, against which the moments of f are known.
         finer = cell.polynomials(degree + 1, rule.points) * rule.weights[:, None] / cell.volume
         psi_v = _merge(np.einsum("qk,qv,qj->kvj", finer, psi, v))
-        f, sample = data.source(degree + 1), target.sampler(data, rule)
+        f, sample = data.source(degree + 1), sampler(data, target, rule)
 
         self._load = np.empty((data.num_cells, *self._rows.shape))
         own_rows = kept * np.arange(vertices)[:, None] + self._rows

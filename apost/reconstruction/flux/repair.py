@@ -8,10 +8,8 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
-from apost.assembly.bases import flux_basis, potential_basis
-from apost.assembly.cells import flat
-from apost.assembly.fields import Flux
-from apost.assembly.integrals import norm
+from apost.bounds.fields import Flux
+from apost.bounds.integrals import norm
 from apost.hybrid.mixed import solve_mixed
 from apost.hybrid.traces import Conditions, conform, free_traces
 from apost.mesh.functions import degree_of, element
@@ -19,6 +17,8 @@ from apost.mesh.geometry import adjugate
 from apost.parallel import Array, anywhere, largest, total
 from apost.problem import Data
 from apost.solvers.options import CORRECTION, Options, sufficient
+from apost.spaces.bases import flux_basis, potential_basis
+from apost.spaces.rows import flat
 
 #: An imbalance below this share of the flux through a cell is round-off. So is one below the
 #: second share, if it could move the estimate by a millionth at most.

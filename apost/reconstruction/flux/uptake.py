@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 from dolfinx import fem
 
-from apost.assembly.bases import flux_basis
 from apost.mesh.functions import degree_of
 from apost.parallel import Array
 from apost.problem import Data
+from apost.spaces.bases import flux_basis
 
 
 def balancing_potential(data: Data, flux: fem.Function, degree: int) -> fem.Function:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from apost.assembly.fields import Field
+from apost.bounds.fields import Field
 from apost.hybrid.potentials import Potentials
 from apost.mesh.skeleton import homes, interfaces
 from apost.parallel import Array

@@ -6,8 +6,7 @@ import basix
 import numpy as np
 from dolfinx import fem
 
-from apost.assembly.bases import potential_basis
-from apost.assembly.fields import Field
+from apost.bounds.fields import Field
 from apost.hybrid.potentials import Potentials
 from apost.mesh.functions import degree_of, is_flux
 from apost.parallel import largest
@@ -17,6 +16,7 @@ from apost.reconstruction.approximation import Approximation
 from apost.reconstruction.potential.average import smooth
 from apost.reconstruction.potential.minimize import descend
 from apost.reconstruction.potential.postprocess import broken_potential
+from apost.spaces.bases import potential_basis
 
 
 def oswald(data: Data, given: Approximation, degree: int | None) -> fem.Function:

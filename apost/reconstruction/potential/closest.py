@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dolfinx import fem
 
-from apost.assembly.fields import Field
+from apost.bounds.fields import Field
 from apost.hybrid.potentials import Potentials
 from apost.problem import Data
 from apost.progress import phase

@@ -5,13 +5,14 @@ from __future__ import annotations
 import numpy as np
 from dolfinx import fem
 
-from apost.assembly.cells import Quadrature, flat
-from apost.assembly.fields import Field
+from apost.assembly.cells import Quadrature
+from apost.bounds.fields import Field
 from apost.hybrid.potentials import Potentials
 from apost.problem import Data
 from apost.progress import phase
 from apost.reconstruction.potential.local import LocalPotentials
 from apost.solvers.options import Options
+from apost.spaces.rows import flat
 
 
 @phase("potential")

@@ -7,15 +7,16 @@ from typing import cast
 
 import numpy as np
 
-from apost.assembly.cells import Chunk, Quadrature, Table, flat, transform
-from apost.assembly.fields import Field, summed
-from apost.assembly.integrals import on_sides, round_off
-from apost.assembly.outflows import outflow_moments
+from apost.assembly.cells import Chunk, Quadrature, Table, transform
+from apost.assembly.sampling import outflow_moments, sampler
+from apost.bounds.fields import Field, summed
+from apost.bounds.integrals import on_sides, round_off
 from apost.hybrid.condensation import Condensed, Structure
 from apost.hybrid.conforming import LowerOrder, solve_on_cell_boundaries
 from apost.hybrid.potentials import Potentials
 from apost.parallel import Array
 from apost.solvers.options import Options
+from apost.spaces.rows import flat
 
 
 class CellSystems:
@@ -50,7 +51,7 @@ class CellSystems:
         data, self._start, self._load = potentials.data, start, load
         self._rule = rule = rule or rule_for(potentials, target)
         self.table = Table(rule, potentials.basis.gradients(rule.points))
-        self._sample, self.energy = target.sampler(data, rule), 0.0
+        self._sample, self.energy = sampler(data, target, rule), 0.0
         self.lower = LowerOrder(potentials) if data.lower_order else None
         if self.lower:
             pull, self.energy = _lower_order_misfit(potentials, start, target)

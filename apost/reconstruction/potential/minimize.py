@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from apost.assembly.cells import Quadrature, apply
-from apost.assembly.fields import Field
+from apost.assembly.cells import Quadrature
+from apost.bounds.fields import Field
 from apost.hybrid.condensation import Condensed
 from apost.hybrid.potentials import Potentials, vertex_space
 from apost.parallel import Array, total
@@ -15,6 +15,7 @@ from apost.solvers.amg import vertex_cycle
 from apost.solvers.nullspace import regular
 from apost.solvers.options import CORRECTION
 from apost.solvers.petsc import Solver
+from apost.spaces.rows import apply
 
 #: Stop once two iterations lower the term by less than this share of it.
 _GAIN = 1e-3

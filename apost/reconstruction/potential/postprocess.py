@@ -5,12 +5,13 @@ from __future__ import annotations
 import numpy as np
 from dolfinx import fem
 
-from apost.assembly.bases import potential_basis
 from apost.assembly.cells import Quadrature, Table
-from apost.assembly.fields import Field
+from apost.assembly.sampling import sampler
+from apost.bounds.fields import Field
 from apost.mesh.functions import degree_of, is_flux
 from apost.parallel import Array
 from apost.problem import Data
+from apost.spaces.bases import potential_basis
 
 
 def broken_potential(
@@ -31,7 +32,7 @@ def broken_potential(
     metric = np.eye(cell.dim) - cell.is_simplex / (cell.dim + 1)
     tests = Table(rule, metric @ table.values)
     fit = np.linalg.solve(tests.test(table.values.transpose(2, 0, 1)), to_nodes.T)
-    sample = field.sampler(data, rule)
+    sample = sampler(data, field, rule)
     values = np.concatenate([-tests.test(sample(chunk)[1]) @ fit for chunk in rule])
     if means is not None:
         points, weights = cell.rule(degree_of(means) + 1)

@@ -17,7 +17,7 @@ import numpy as np
 from apost.mesh.bernstein import along_axes, bernstein, from_values, nodes
 from apost.mesh.reference import ReferenceCell, reference_cell
 from apost.parallel import Array
-from apost.problem.proof.balls import Ball
+from apost.proof.balls import Ball
 
 
 def to_values(coefficients: Array, t: Array) -> Array:

@@ -9,9 +9,9 @@ from petsc4py import PETSc
 import numpy as np
 from scipy.sparse import bsr_array, csr_array
 
-from apost.assembly.cells import apply
 from apost.mesh.quadrature import chunks
 from apost.parallel import Array, Numbering, anywhere, largest, total
+from apost.spaces.rows import apply
 
 
 @dataclass(frozen=True)

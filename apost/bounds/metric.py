@@ -12,7 +12,7 @@ from apost.mesh.geometry import EPSILON, adjugate, det
 from apost.parallel import Array
 from apost.problem import Data
 from apost.problem.permeability import factors
-from apost.problem.proof.eigenvalues import least_eigenvalue
+from apost.proof.eigenvalues import least_eigenvalue
 
 
 def upper_metric(data: Data, chosen: Array) -> tuple[Array, Array]:

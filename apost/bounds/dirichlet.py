@@ -20,20 +20,20 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from apost.assembly.integrals import ACCURACY
-from apost.estimators.continuity import check_continuity, edges_of, facets_of
-from apost.estimators.hanging import DirichletLines
-from apost.estimators.metric import upper_metric
-from apost.estimators.terms import Terms
+from apost.bounds.continuity import check_continuity, edges_of, facets_of
+from apost.bounds.hanging import DirichletLines
+from apost.bounds.integrals import ACCURACY
+from apost.bounds.metric import upper_metric
+from apost.bounds.terms import Terms
 from apost.mesh.entities import Entities
 from apost.mesh.functions import degree_of
 from apost.mesh.geometry import EPSILON
 from apost.parallel import Array, anywhere, largest, total
 from apost.problem.coefficients import positive_range
-from apost.problem.proof.continuity import sliver
-from apost.problem.proof.eigenvalues import onto_diagonal
-from apost.problem.proof.integration import Integrals, integrate
-from apost.problem.proof.translation import NoRule
+from apost.proof.continuity import sliver
+from apost.proof.eigenvalues import onto_diagonal
+from apost.proof.integration import Integrals, integrate
+from apost.proof.translation import NoRule
 
 
 def dirichlet_term(terms: Terms, s: fem.Function) -> Array:

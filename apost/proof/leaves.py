@@ -14,9 +14,9 @@ from apost.mesh.entities import Entities
 from apost.mesh.geometry import EPSILON
 from apost.mesh.reference import ReferenceCell
 from apost.parallel import Array
-from apost.problem.proof import polynomials
-from apost.problem.proof.boxes import Boxes
-from apost.problem.proof.program import Leaf, Program
+from apost.proof import polynomials
+from apost.proof.boxes import Boxes
+from apost.proof.program import Leaf, Program
 
 
 class Leaves:

@@ -9,9 +9,9 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from apost.assembly.bases import flux_basis
-from apost.assembly.fields import Field, Flux
-from apost.assembly.integrals import (
+from apost.bounds.constants import Constants, log_affine_weight
+from apost.bounds.fields import Field, Flux
+from apost.bounds.integrals import (
     ACCURACY,
     divergence,
     energy_in_cells,
@@ -22,17 +22,17 @@ from apost.assembly.integrals import (
     squared_norm,
     upper_root,
 )
-from apost.assembly.outflows import outflows
-from apost.estimators.constants import Constants, log_affine_weight
+from apost.bounds.outflows import outflows
 from apost.hybrid.traces import Conditions
 from apost.mesh.functions import degree_of
 from apost.mesh.quadrature import size
 from apost.parallel import Array, anywhere, largest, total
 from apost.problem import Data
 from apost.problem.medium import CURE
-from apost.problem.proof.integration import Integrals, integrate
+from apost.proof.integration import Integrals, integrate
 from apost.reconstruction.flux.closest import closest_flux
 from apost.reconstruction.flux.repair import repair, series_resistance
+from apost.spaces.bases import flux_basis
 
 #: The errors in the means of the data are not worth a solve below the first share of the bound,
 #: and count as round-off below the second.

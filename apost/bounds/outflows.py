@@ -14,13 +14,13 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from apost.assembly.cells import flat
-from apost.assembly.elements import side_density
-from apost.assembly.fields import Field, summed
-from apost.assembly.spaces import trace_space
+from apost.bounds.fields import Field, summed
 from apost.mesh.functions import degree_of
 from apost.parallel import Array, anywhere
 from apost.problem import Data
+from apost.spaces.elements import side_density
+from apost.spaces.rows import flat
+from apost.spaces.unknowns import trace_space
 
 
 class Outflows(NamedTuple):
@@ -112,16 +112,3 @@ def over_both_sides(data: Data, moments: Array, degree: int) -> Array:
     """On each side, the sum of the moments of its facet's sides. Collective."""
     space = trace_space(data.topology, degree)
     return space.gather(space.scatter(flat(moments))).reshape(moments.shape)
-
-
-def outflow_moments(data: Data, field: Field, degree: int, *, as_drop: bool = False) -> Array:
-    """The moments of the field's `outflows`: shape (cells, facets, moments). Collective.
-
-    With `as_drop`, they are those of outflow / conductance on the reference facet.
-    """
-    moments = np.zeros((*data.is_robin.shape, data.cell.facet.dimension(degree)))
-    for sides, conductance, (outflow,), _ in outflows(data, field):
-        if not isinstance(outflow, ufl.classes.Zero):
-            density = outflow / conductance if as_drop else outflow
-            moments += data.side_moments(density, sides, degree, weighted=not as_drop)
-    return moments

@@ -10,9 +10,9 @@ from ufl.core.expr import Expr
 from apost.mesh.entities import Entities
 from apost.mesh.quadrature import chunks
 from apost.parallel import Array
-from apost.problem.proof.balls import Ball
-from apost.problem.proof.boxes import FINEST, Boxes, Budget
-from apost.problem.proof.evaluation import REACHES, Evaluator
+from apost.proof.balls import Ball
+from apost.proof.boxes import FINEST, Boxes, Budget
+from apost.proof.evaluation import REACHES, Evaluator
 
 #: Boxes are cut until the bound is within this share of a value that is attained.
 _SHARP = 0.03

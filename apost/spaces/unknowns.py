@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from apost.assembly.bases import potential_basis
-from apost.assembly.constraints import hanging_nodes, projections, sparse_blocks
-from apost.assembly.dofmaps import ConstrainedSpace, Space
 from apost.mesh.reference import ReferenceCell
 from apost.mesh.topology import Topology, numbering
 from apost.parallel import Array, Numbering, anywhere, sparse_product
 from apost.problem import Data
+from apost.spaces.bases import potential_basis
+from apost.spaces.constraints import hanging_nodes, projections, sparse_blocks
+from apost.spaces.dofmaps import ConstrainedSpace, Space
 
 
 def side_shares(topology: Topology, block: int) -> Array:

@@ -17,11 +17,11 @@ from ufl.core.expr import Expr
 from apost.mesh.entities import Entities
 from apost.mesh.quadrature import chunks
 from apost.parallel import Array, anywhere, total
-from apost.problem.proof.boxes import Boxes
-from apost.problem.proof.evaluation import REACHES, Evaluator
-from apost.problem.proof.subdivision import Subdivision
-from apost.problem.proof.translation import NoRule
 from apost.progress import phase
+from apost.proof.boxes import Boxes
+from apost.proof.evaluation import REACHES, Evaluator
+from apost.proof.subdivision import Subdivision
+from apost.proof.translation import NoRule
 
 #: On fewer entities than this, the overhead of Python and of compiling counts most.
 _MANY = 500

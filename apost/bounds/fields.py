@@ -7,23 +7,19 @@ leaks through Robin facets, and what passes barriers. Each summand gives
     a flux t, with a potential p  (t,          c p,  t . n,       t . n)
     the drive of a problem        (K g,        0,    -alpha u_R,  0)
 
-The true one is that of u plus the drive, and also that of sigma with u. `assembly.outflows` has the
+The true one is that of u plus the drive, and also that of sigma with u. `bounds.outflows` has the
 last two components.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
-import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from apost.assembly.cells import Chunk, Quadrature, Table, transform
-from apost.mesh.compile import compile_at
 from apost.mesh.functions import degree_of, is_flux
 from apost.parallel import Array
 from apost.problem import Data
@@ -120,7 +116,8 @@ class Field:
         return list(_collected((*self.potentials, *self.uptakes)))
 
     @property
-    def _gravity(self) -> Expr | None:
+    def gravity(self) -> Expr | None:
+        """The sum of the drives' vectors g; None if they have none."""
         pulls = [(sign, data.gravity) for sign, data in self.drives if data.gravity is not None]
         return summed(pulls) if pulls else None
 
@@ -129,37 +126,9 @@ class Field:
         zero = ufl.zero(ufl.domain.extract_unique_domain(K).geometric_dimension)
         flux = sum((sign * f for sign, f in self.fluxes), zero)
         gradient = sum((sign * ufl.grad(f) for sign, f in self.potentials), zero)
-        if (g := self._gravity) is not None:
+        if (g := self.gravity) is not None:
             gradient -= g
         return flux - K * gradient, inverse(K) * flux - gradient
-
-    def sampler(self, data: Data, rule: Quadrature) -> Callable[[Chunk], tuple[Array, Array]]:
-        """A function from a chunk to both `expressions`, of shape (cells, points, dim).
-
-        They are pulled back as a flux and as a gradient, so their product includes |det J|.
-        """
-        tables = [Table(rule, _tabulate(f, rule.points)) for _, f in self.terms]
-        g, gravity = self._gravity, None
-        if g is not None:
-            gravity = compile_at(data.mesh, ufl.Jacobian(data.mesh).T * g, rule.points)
-
-        def at(chunk: Chunk) -> tuple[Array, Array]:
-            cells = data.cells[chunk.cells]
-            sigma = inverse_K_sigma = np.zeros((len(cells), *rule.points.shape))
-            if gravity:
-                inverse_K_sigma = gravity(cells)
-                sigma = transform(chunk.stiffness, inverse_K_sigma)
-            for (sign, f), table in zip(self.terms, tables, strict=True):
-                values = table(sign * data.spaces.read(f, chunk.cells))
-                if is_flux(f):
-                    sigma = sigma + values
-                    inverse_K_sigma = inverse_K_sigma + transform(chunk.mass, values)
-                else:
-                    sigma = sigma - transform(chunk.stiffness, values)
-                    inverse_K_sigma = inverse_K_sigma - values
-            return sigma, inverse_K_sigma
-
-        return at
 
 
 def summed(terms: list[tuple[int, Expr]]) -> Expr:
@@ -177,8 +146,3 @@ def _collected(terms: tuple[tuple[int, _Summand], ...]) -> tuple[tuple[int, _Sum
 
 def _negated(terms: tuple[tuple[int, _Summand], ...]) -> tuple[tuple[int, _Summand], ...]:
     return tuple((-sign, summand) for sign, summand in terms)
-
-
-def _tabulate(function: fem.Function, points: Array) -> Array:
-    table = function.ufl_element().basix_element.tabulate(1, points)
-    return table[0].mT if is_flux(function) else table[1:, :, :, 0].transpose(1, 0, 2)

@@ -9,10 +9,10 @@ import numpy as np
 
 from apost.mesh.quadrature import chunks
 from apost.parallel import Array, largest, total
-from apost.problem.proof.boxes import Boxes, Budget, gauss
-from apost.problem.proof.evaluation import Evaluator
-from apost.problem.proof.polynomials import legendre_expansion
-from apost.problem.proof.remainders import Remainders
+from apost.proof.boxes import Boxes, Budget, gauss
+from apost.proof.evaluation import Evaluator
+from apost.proof.polynomials import legendre_expansion
+from apost.proof.remainders import Remainders
 
 #: How many more points per axis than the first rule a box may get.
 _MORE_POINTS = np.array([0, 1, 2, 3, 5, 8])

@@ -9,9 +9,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from apost.assembly.fields import Field, Flux
-from apost.assembly.integrals import norm, squared_norm, upper_root
-from apost.estimators.terms import Terms
+from apost.bounds.fields import Field, Flux
+from apost.bounds.integrals import norm, squared_norm, upper_root
+from apost.bounds.terms import Terms
 from apost.parallel import Array
 
 

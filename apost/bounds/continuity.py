@@ -7,16 +7,16 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from apost.estimators.hanging import DirichletLines
-from apost.estimators.terms import Terms
+from apost.bounds.hanging import DirichletLines
+from apost.bounds.terms import Terms
 from apost.mesh.entities import Entities
 from apost.parallel import Array, anywhere, largest
 from apost.problem import Data
-from apost.problem.proof.boxes import Boxes
-from apost.problem.proof.continuity import jump_inside
-from apost.problem.proof.evaluation import Evaluator, margin_of
-from apost.problem.proof.integration import Integrals, integrate
-from apost.problem.proof.translation import NoRule
+from apost.proof.boxes import Boxes
+from apost.proof.continuity import jump_inside
+from apost.proof.evaluation import Evaluator, margin_of
+from apost.proof.integration import Integrals, integrate
+from apost.proof.translation import NoRule
 
 #: The two values of u_D on an edge are compared through their moments up to this degree.
 _MOMENTS = 4

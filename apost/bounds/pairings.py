@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 from dolfinx import fem
 
-from apost.assembly.bases import flux_basis, potential_basis
-from apost.assembly.fields import Flux
+from apost.bounds.fields import Flux
 from apost.mesh.functions import degree_of
 from apost.mesh.reference import ReferenceCell
 from apost.parallel import Array, total
 from apost.problem import Data
+from apost.spaces.bases import flux_basis, potential_basis
 
 
 class Pairing(NamedTuple):

@@ -12,12 +12,12 @@ from dolfinx import fem
 from scipy.linalg import block_diag
 from ufl.core.expr import Expr
 
-from apost.assembly.bases import flux_basis
-from apost.assembly.memo import memoised
 from apost.mesh.functions import element
 from apost.mesh.reference import ReferenceCell
 from apost.parallel import Array
 from apost.problem import Data
+from apost.spaces.bases import flux_basis
+from apost.spaces.memo import memoised
 
 
 @cache

@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from apost.assembly.constraints import projections
 from apost.mesh.cuts import shared_edges
 from apost.mesh.reference import reference_cell
 from apost.parallel import Array, anywhere
 from apost.problem import Data
+from apost.spaces.constraints import projections
 
 
 class Cones(NamedTuple):

@@ -21,7 +21,7 @@ from apost.mesh.reference import ReferenceCell
 from apost.parallel import Array, anywhere
 from apost.problem import Data
 from apost.problem.permeability import Permeability, factors
-from apost.problem.proof.eigenvalues import least_eigenvalue
+from apost.proof.eigenvalues import least_eigenvalue
 
 #: The first zero of Bessel's J_1. It takes the place of pi on a triangle.
 _J_11 = 3.8317

@@ -8,9 +8,9 @@ from ufl.core.expr import Expr
 from apost.mesh.entities import Entities
 from apost.mesh.quadrature import chunks, is_cellwise_constant
 from apost.parallel import Array, anywhere, largest
-from apost.problem.proof.balls import Ball
-from apost.problem.proof.boxes import FINEST, Boxes, Budget
-from apost.problem.proof.evaluation import REACHES, Evaluator, least_margin
+from apost.proof.balls import Ball
+from apost.proof.boxes import FINEST, Boxes, Budget
+from apost.proof.evaluation import REACHES, Evaluator, least_margin
 
 #: A jump below this share of the largest value is round-off.
 _JUMP = 1e-9

@@ -8,11 +8,11 @@ from __future__ import annotations
 import numpy as np
 from scipy.sparse import coo_array, csr_array
 
-from apost.assembly.bases import potential_basis
 from apost.mesh.functions import element
 from apost.mesh.reference import ReferenceCell, tabulate
 from apost.mesh.topology import Topology
 from apost.parallel import Array, Numbering, Route, anywhere, largest, sparse_product
+from apost.spaces.bases import potential_basis
 
 #: A weight below this is round-off.
 _ZERO = 1e-14

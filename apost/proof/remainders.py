@@ -13,9 +13,9 @@ from __future__ import annotations
 import numpy as np
 
 from apost.parallel import Array
-from apost.problem.proof.balls import OPERATIONS, Ball
-from apost.problem.proof.boxes import FINEST, Boxes
-from apost.problem.proof.evaluation import REACHES, Evaluator
+from apost.proof.balls import OPERATIONS, Ball
+from apost.proof.boxes import FINEST, Boxes
+from apost.proof.evaluation import REACHES, Evaluator
 
 #: A polynomial gets its exact rule unless that has this many more points per axis than was asked.
 _EXACT = 3

@@ -18,9 +18,9 @@ from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.core.expr import Expr
 
-from apost.problem.proof.balls import FUNCTIONS
-from apost.problem.proof.polynomials import degrees_of
-from apost.problem.proof.program import Leaf, Program
+from apost.proof.balls import FUNCTIONS
+from apost.proof.polynomials import degrees_of
+from apost.proof.program import Leaf, Program
 
 #: Sizes of cells, which DOLFINx evaluates.
 _CELLWISE = (

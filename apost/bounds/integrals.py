@@ -10,16 +10,16 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from apost.assembly.bases import flux_basis
-from apost.assembly.fields import Field, summed
-from apost.assembly.outflows import outflows
+from apost.bounds.fields import Field, summed
+from apost.bounds.outflows import outflows
 from apost.mesh.functions import degree_of
 from apost.mesh.geometry import EPSILON
 from apost.mesh.quadrature import size
 from apost.parallel import Array, largest, total
 from apost.problem import Data
 from apost.problem.permeability import divisors
-from apost.problem.proof.integration import Integrals, integrate
+from apost.proof.integration import Integrals, integrate
+from apost.spaces.bases import flux_basis
 
 #: The error that a squared norm aims at, as a share of it. The proven error is added to it.
 ACCURACY = 1e-4

@@ -13,11 +13,11 @@ from apost.mesh.entities import Entities
 from apost.mesh.geometry import Geometry
 from apost.mesh.quadrature import chunks
 from apost.parallel import Array
-from apost.problem.proof import polynomials
-from apost.problem.proof.balls import OPERATIONS, Ball
-from apost.problem.proof.boxes import Boxes
-from apost.problem.proof.leaves import Leaves
-from apost.problem.proof.translation import program_of, terminals
+from apost.proof import polynomials
+from apost.proof.balls import OPERATIONS, Ball
+from apost.proof.boxes import Boxes
+from apost.proof.leaves import Leaves
+from apost.proof.translation import program_of, terminals
 
 #: The distances, in half sides of a box, to which an expression is followed off the real axis.
 REACHES = np.array([0.4, 1.2, 3, 8, 24, 100, 1e3, 1e7])

@@ -1,0 +1,1 @@
+"""Elements and their bases; the unknowns on facets and at nodes, with their constraints."""
