@@ -18,6 +18,7 @@ from dolfinx import mesh as dmesh
 from scipy.ndimage import gaussian_filter
 from ufl.core.expr import Expr
 
+from apost.mesh.partition import partitioner
 from apost.mesh.reference import reference_cell
 from apost.parallel import Array
 from apost.problem import Problem
@@ -40,7 +41,8 @@ class Case(NamedTuple):
 def _box(n: int, cell: str, comm: MPI.Comm, low: float = 0.0) -> tuple[dmesh.Mesh, Expr]:
     dim = reference_cell(cell).dim
     create = dmesh.create_rectangle if dim == 2 else dmesh.create_box
-    mesh = create(comm, [np.full(dim, low), np.ones(dim)], [n] * dim, dmesh.CellType[cell])
+    corners = [np.full(dim, low), np.ones(dim)]
+    mesh = create(comm, corners, [n] * dim, dmesh.CellType[cell], partitioner=partitioner(comm))
     return mesh, ufl.SpatialCoordinate(mesh)
 
 
@@ -113,7 +115,7 @@ def l_shape(n: int, cell: str = _QUAD, comm: MPI.Comm = _WORLD) -> Case:
     used, numbers = np.unique(cells, return_inverse=True)
     points = np.column_stack([used % (2 * n + 1), used // (2 * n + 1)]) / n - 1
     element = basix.ufl.element("Lagrange", cell, 1, shape=(2,))
-    mesh = dmesh.create_mesh(comm, numbers.reshape(cells.shape), element, points)
+    mesh = dmesh.create_mesh(comm, numbers.reshape(cells.shape), element, points, partitioner(comm))
     x, y = ufl.SpatialCoordinate(mesh)
     theta = ufl.atan2(-x - y, y - x) + 3 * ufl.pi / 4  # its cut lies in the missing quarter
     u = (x**2 + y**2) ** (1 / 3) * ufl.sin(2 * theta / 3)
@@ -171,7 +173,9 @@ def reservoir(permeability: Array, comm: MPI.Comm = _WORLD) -> Problem:
     if values.ndim != 2:
         raise ValueError(f"permeability must have two axes, not shape {values.shape}.")
     corners = [np.zeros(2), np.array(values.shape, float)]
-    mesh = dmesh.create_rectangle(comm, corners, values.shape, dmesh.CellType.quadrilateral)
+    mesh = dmesh.create_rectangle(
+        comm, corners, values.shape, dmesh.CellType.quadrilateral, partitioner=partitioner(comm)
+    )
     K = _cellwise(mesh, lambda x: values[x[0].astype(int), x[1].astype(int)])
     ends = dmesh.locate_entities(
         mesh, 1, lambda x: np.isclose(x[0], 0) | (x[0] > len(values) - 0.5)

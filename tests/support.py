@@ -15,6 +15,7 @@ from dolfinx import fem, graph
 from dolfinx import mesh as dmesh
 
 import apost
+from apost.mesh.partition import partitioner
 
 WORLD, SELF = MPI.COMM_WORLD, MPI.COMM_SELF
 DIM = {"triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
@@ -60,10 +61,10 @@ def build(cell, x, cells, *, seed=None, comm=WORLD, partition="plain"):
         owners = np.random.default_rng(0).integers(max(ranks - 1, 1), size=len(cells))
         return graph.adjacencylist(owners.astype(np.int32)[:, None])._cpp_object
 
-    ghosted = dmesh.create_cell_partitioner(dmesh.GhostMode.shared_facet, 2)
-    partitioner = {"plain": None, "ghosted": ghosted, "scattered": scatter}[partition]
+    plain, ghosted = partitioner(comm, dmesh.GhostMode.none), partitioner(comm)
+    chosen = {"plain": plain, "ghosted": ghosted, "scattered": scatter}[partition]
     element = basix.ufl.element("Lagrange", cell, 1, shape=(DIM[cell],))
-    return dmesh.create_mesh(comm, cells, element, x, partitioner if comm.size > 1 else None)
+    return dmesh.create_mesh(comm, cells, element, x, chosen if comm.size > 1 else None)
 
 
 def curved(mesh, move, degree=2):

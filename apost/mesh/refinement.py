@@ -2,18 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
-
-from mpi4py import MPI
-
 import basix.ufl
 import dolfinx.mesh
 import numpy as np
-from dolfinx.mesh import GhostMode, Mesh
+from dolfinx.mesh import Mesh
 
 from apost.mesh.curved import bend, cell_vertices, chart, has_chart
 from apost.mesh.cuts import Balance, Shared, close, shared_facets
+from apost.mesh.partition import partitioner
 from apost.mesh.topology import Topology, declare_boundary
 from apost.mesh.transfer import MeshTransfer, from_input
 from apost.parallel import Array, Numbering, anywhere, components, merge_close
@@ -70,19 +66,13 @@ def create_like(mesh: Mesh, cells: Array, x: Array) -> Mesh:
     """A straight mesh of that kind, from each rank's share of the cells and points. Collective."""
     x = x[:, : mesh.geometry.dim]
     element = basix.ufl.element("Lagrange", mesh.basix_cell(), 1, shape=x.shape[1:])
-    return dolfinx.mesh.create_mesh(mesh.comm, cells, element, x, _partitioner(mesh.comm))
-
-
-def _partitioner(comm: MPI.Comm) -> Callable[..., Any] | None:
-    return (
-        dolfinx.mesh.create_cell_partitioner(GhostMode.shared_facet, 2) if comm.size > 1 else None
-    )
+    return dolfinx.mesh.create_mesh(mesh.comm, cells, element, x, partitioner(mesh.comm))
 
 
 def _split_simplices(topology: Topology, marked: Array) -> MeshTransfer:
     comm, cell = topology.comm, topology.cell
     edges = np.unique(topology.local_entities(1)[marked])
-    mesh, parents, _ = dolfinx.mesh.refine(chart(topology.mesh), edges, _partitioner(comm))
+    mesh, parents, _ = dolfinx.mesh.refine(chart(topology.mesh), edges, partitioner(comm))
     cells = from_input(mesh, topology.cell_numbers[parents])
 
     # A child's vertices have barycentric coordinates of 0, 1/2 or 1 in its parent.

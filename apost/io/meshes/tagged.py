@@ -10,11 +10,12 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 from dolfinx import fem
-from dolfinx.mesh import GhostMode, Mesh, MeshTags, create_cell_partitioner, create_mesh, meshtags
+from dolfinx.mesh import Mesh, MeshTags, create_mesh, meshtags
 
 from apost.io.meshes.curves import Curves
 from apost.io.reading import listing, note
 from apost.mesh.curved import map_element, why_flattened
+from apost.mesh.partition import partitioner
 from apost.parallel import Array, Numbering, anywhere
 
 Groups = dict[str, int | tuple[int, ...]]
@@ -155,8 +156,7 @@ def _values(mesh: Mesh, dim: int, tags: MeshTags | None) -> Array:
 def distribute(comm: MPI.Comm, cell_type: str, cells: Array, points: Array) -> Mesh:
     """A mesh from each rank's share of the cells and of the points. Collective."""
     element = basix.ufl.element("Lagrange", cell_type, 1, shape=(points.shape[1],))
-    partitioner = create_cell_partitioner(GhostMode.shared_facet, 2) if comm.size > 1 else None
-    return create_mesh(comm, cells, element, points, partitioner)
+    return create_mesh(comm, cells, element, points, partitioner(comm))
 
 
 def tag(mesh: Mesh, dim: int, values: Array) -> MeshTags:
