@@ -23,7 +23,10 @@ Array = NDArray[Any]
 
 @contextmanager
 def together(comm: MPI.Comm) -> Iterator[None]:
-    """Raise on every rank what the block raises on any. The block must not communicate."""
+    """Raise on every rank what the block raises on any.
+
+    If the block communicates, it must not raise on some ranks alone before it has finished that.
+    """
     error = None
     try:
         yield

@@ -11,7 +11,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags, create_submesh
 
 from apost.adaptivity import adapt
-from apost.adaptivity.marking import check_real
+from apost.arguments import check_integer, check_real, checked
 from apost.estimators import Enclosure, FlowRate, enclose
 from apost.mesh.curved import map_element, restrict, why_flattened
 from apost.mesh.tags import UNTAGGED, create_tags
@@ -22,7 +22,6 @@ from apost.methods.method import Method
 from apost.parallel import Array, Numbering, anywhere, components, largest, together
 from apost.problem import Problem, Where
 from apost.problem.boundary import Part
-from apost.problem.problem import check_integer
 from apost.solvers.options import Options
 
 __all__ = ["effective_permeability"]
@@ -70,12 +69,13 @@ def effective_permeability(
     # It is never solved. The reaction lets it have pieces that are sealed all round.
     whole = Problem(mesh, K, facet_tags=facet_tags, barriers=barriers, reaction=1.0)
     dim, method = mesh.topology.dim, Mixed(1, 1) if method is None else method
-    if not isinstance(axes, Sequence | None):
-        raise TypeError(f"axes must be a sequence such as (0, 1), not {axes!r}.")
-    for axis in axes or ():
-        check_integer("An axis", axis, 0, dim - 1)
-    if rtol is not None:
-        check_real("rtol", rtol, 0, 1)
+    with checked(mesh.comm, axes=axes, method=method, rtol=rtol, box=box is None):
+        if not isinstance(axes, Sequence | None):
+            raise TypeError(f"axes must be a sequence such as (0, 1), not {axes!r}.")
+        for axis in axes or ():
+            check_integer("An axis", axis, 0, dim - 1)
+        if rtol is not None:
+            check_real("rtol", rtol, 0, 1)
     corners, inside, on_side = _fit(whole, box)
     lengths = corners[1] - corners[0]
 
@@ -88,7 +88,12 @@ def effective_permeability(
         flow = _flow(problem, method, rtol, max_steps, petsc_options)
         factor = float(lengths[axis] ** 2 / lengths.prod())
         flow.indicators.x.array[:] *= np.sqrt(factor)
-        return replace(flow, lower=factor * max(flow.lower, 0.0), upper=factor * flow.upper)
+        return replace(
+            flow,
+            lower=factor * max(flow.lower, 0.0),
+            upper=factor * flow.upper,
+            round_off=factor * flow.round_off,
+        )
 
     return tuple(along(axis) for axis in (range(dim) if axes is None else axes))
 
@@ -99,11 +104,13 @@ def _fit(whole: Problem, box: Any) -> tuple[Array, Array, Array]:
     x = data.geometry.origin[:, None] + data.geometry.nodes
     if box is None:
         box = [[sign * largest(data.comm, sign * axis) for axis in x.T] for sign in (-1, 1)]
-    corners = np.asarray(box, float)
-    if corners.shape != (2, data.cell.dim) or not np.all(np.diff(corners, axis=0) > 0):
-        raise ValueError(
-            f"box must be a lowest and a highest corner of {data.cell.dim} coordinates, not {box}."
-        )
+    with together(data.comm):
+        corners = np.asarray(box, float)
+        if corners.shape != (2, data.cell.dim) or not np.all(np.diff(corners, axis=0) > 0):
+            raise ValueError(
+                f"box must be a lowest and a highest corner of {data.cell.dim} coordinates, "
+                f"not {box}."
+            )
     slack = _SLACK * np.ptp(x, axis=1, keepdims=True)
     depth = np.stack([x - corners[0], corners[1] - x]) / slack
     inside = (depth >= -1).all(axis=(0, 2, 3))
@@ -164,6 +171,6 @@ def _flow(
         problem, method, 0, max_steps, quantity=outflow, petsc_options=options, verbose=False
     )
     for flow in filter(None, (step.enclosure for step in run)):
-        if flow.upper - flow.lower <= rtol * flow.upper:
+        if flow.upper - flow.lower <= max(rtol * flow.upper, 2 * flow.round_off):
             break
     return flow

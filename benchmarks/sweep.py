@@ -1,16 +1,23 @@
-"""Check bounds and intervals against true values on random problems; see tests/random_cases.py."""
+"""Check bounds and intervals against true values on random problems; see tests/random_cases.py.
+
+Each case is one line of a log. Several processes may share the work with --first and --cases,
+and a run that was stopped goes on where it was. --report only reads the log.
+"""
 
 import argparse
+import json
 import sys
-from functools import partial
+from collections import Counter
 from pathlib import Path
+from time import process_time
 
 from mpi4py import MPI
 
 import numpy as np
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from random_cases import methods, trial
+from quick_compiler import compile_quickly
+from random_cases import Outcome, methods, trial
 from support import DIM
 
 CELLS = ["triangle", "quadrilateral"] * 12 + ["tetrahedron", "hexahedron"]
@@ -20,40 +27,54 @@ parser.add_argument("--cases", type=int, default=5000)
 parser.add_argument("--first", type=int, default=0, help="the first seed")
 parser.add_argument("--cells", nargs="+", default=CELLS, help="drawn with equal odds")
 parser.add_argument("--degrees", type=int, default=2, help="how many of each method, in 2D")
-parser.add_argument("--narrow", type=float, default=0.15, help="the share of narrow features")
-parser.add_argument("--wide", type=float, default=0.3, help="the share of terms of lower order")
-parser.add_argument("--verbose", action="store_true", help="print each case")
+parser.add_argument("--narrow", type=float, default=0.1, help="the share of narrow features")
+parser.add_argument("--wide", type=float, default=0.25, help="the share of terms of lower order")
+parser.add_argument("--log", type=Path, default=Path("output/sweep.jsonl"))
+parser.add_argument("--report", action="store_true", help="run no case")
 args = parser.parse_args()
-show = partial(print, flush=True) if MPI.COMM_WORLD.rank == 0 else lambda *_: None
+comm = MPI.COMM_WORLD
 
 
 def candidates(cell):
     return methods(cell, args.degrees if DIM[cell] == 2 else 1)
 
 
-def tally(outcomes):
-    groups = {
-        "resolved": [o for o in outcomes if o.resolved and "wide" not in o.name],
-        "unresolved": [o for o in outcomes if not o.resolved and "width" not in o.name],
-        "narrow": [o for o in outcomes if "width" in o.name],
-        "wide": [o for o in outcomes if "wide" in o.name],
-    }
-    counts = (f"{sum(o.guaranteed for o in g)} of {len(g)} {name}" for name, g in groups.items())
-    return f"{sum(bool(o.violated) for o in outcomes)} violations; guaranteed: {', '.join(counts)}"
+def logged():
+    rows = map(json.loads, args.log.read_text().splitlines()) if args.log.exists() else ()
+    return {row["seed"]: Outcome(*row["outcome"]) for row in rows}
 
 
-outcomes = []
-for seed in range(args.first, args.first + args.cases):
-    outcomes.append(outcome := trial(seed, args.cells, candidates, args.narrow, args.wide))
-    if outcome.violated:
-        show(f"VIOLATION, {outcome.name}: {outcome.violated}")
-    elif args.verbose:
-        show(outcome)
-    if len(outcomes) % 50 == 0:
-        show(f"{len(outcomes)} cases, {tally(outcomes)}")
+def report(outcomes):
+    for outcome in outcomes:
+        if outcome.violated:
+            print(f"VIOLATION, {outcome.name}: {outcome.violated}")
+    print(f"{len(outcomes)} cases, {sum(bool(o.violated) for o in outcomes)} violations")
+    for family, spoiled in sorted({(o.family, o.spoiled) for o in outcomes}):
+        own = [o for o in outcomes if (o.family, o.spoiled) == (family, spoiled)]
+        line = f"{family}{', spoiled' * spoiled}: {sum(o.guaranteed for o in own)} of {len(own)}"
+        if errors := [o.checks["error"] for o in own if "error" in o.checks]:
+            lower, error, upper, _ = np.transpose(errors)
+            line += (
+                f" guaranteed; over the error, the median bounds are {np.median(lower / error):.3f}"
+            )
+            line += f" and {np.median(upper / error):.3f}"
+        print(line)
+    causes = Counter(o.reasons[0].split(" in the cell")[0][:70] for o in outcomes if o.reasons)
+    for cause, count in causes.most_common():
+        print(f"{count:5}  {cause}")
 
-lower, error, upper = np.transpose([o.checks["error"] for o in outcomes if "error" in o.checks])
-show(f"in all {len(outcomes)} cases, {tally(outcomes)}")
-show(f"lower / error: median {np.median(lower / error):.3f}, greatest {max(lower / error):.6f}")
-show(f"upper / error: median {np.median(upper / error):.3f}, least {min(upper / error):.6f}")
-sys.exit(any(o.violated for o in outcomes))
+
+compile_quickly()
+args.log.parent.mkdir(parents=True, exist_ok=True)
+done = comm.bcast(set(logged()))
+for seed in () if args.report else range(args.first, args.first + args.cases):
+    if seed not in done:
+        begun, outcome = process_time(), trial(seed, args.cells, candidates, args.narrow, args.wide)
+        if comm.rank == 0:
+            with args.log.open("a") as log:
+                row = {"seed": seed, "outcome": outcome, "seconds": process_time() - begun}
+                print(json.dumps(row), file=log)
+outcomes = comm.bcast(list(logged().values()))
+if comm.rank == 0:
+    report(outcomes)
+sys.exit(any(outcome.violated for outcome in outcomes))

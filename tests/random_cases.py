@@ -8,14 +8,15 @@ from typing import NamedTuple
 
 import narrow_cases
 import numpy as np
+import spoiling
 import ufl
 import wide_cases
-from dolfinx import fem
-from dolfinx import mesh as dmesh
 from nested_meshes import random_nested
-from support import DIM, box, cellwise, right
+from placement import Placement
+from support import DIM, box, right
 
 import apost
+from apost.mesh.functions import is_flux
 
 FEATURES = ("wave", "bump")
 
@@ -48,106 +49,133 @@ def random_mesh(rng, cell, nested):
     return box(cell, n, distort=distort, shape_seed=seed, seed=seed, partition=partition), n
 
 
-def problem(rng, mesh, n, feature, varying):
-    """K is rotated, anisotropic, jumps at x = 1/2 and may vary; u has detail down to h / 10.
+def problem(rng, placed, n, feature):
+    """K is turned, anisotropic, jumps at x = 1/2 and may vary; u has detail down to h / 10.
 
-    Returns the problem, u, and whether the mesh resolves the data.
+    Returns the problem, u, and its sizes in words.
     """
-    dim = mesh.geometry.dim
-    x = ufl.SpatialCoordinate(mesh)
+    x, constant = placed.x, placed.constant
+    anisotropy, decades = rng.choice([0, 0, 2, 6]) * rng.random(), rng.choice([0, 2, 6, 9, 12])
+    contrast = 10.0 ** (decades * rng.choice([-1, 1]))
+    K = placed.by_side(1, contrast) * placed.tensor(rng, anisotropy)
+    varying = constant(rng.choice([0, 1]) * rng.uniform(0, 0.9))
+    K *= 1 + varying * placed.wave(rng, 10 ** rng.uniform(-0.5, 1) / n)
 
-    def constant(value):
-        return fem.Constant(mesh, np.array(value, float))
-
-    decades = rng.dirichlet([1, 1]) * rng.choice([0, 2, 8])
-    turn = np.linalg.qr(rng.standard_normal((dim, dim)))[0]
-    tensor = turn * np.logspace(0, -decades[0], dim) @ turn.T
-    jump = 10 ** (decades[1] * rng.choice([-1, 1]))
-    K = cellwise(mesh, lambda p: np.where(p[0] > 0.5, jump, 1.0)) * constant(
-        (tensor + tensor.T) / 2
-    )
     detail = 10 ** rng.uniform(-1, 1) / n
-
-    def wave(length):
-        direction = rng.standard_normal(dim)
-        return ufl.sin(
-            ufl.dot(constant(direction / np.linalg.norm(direction) * 2 * np.pi / length), x) + 1
-        )
-
-    K *= 1 + constant(varying * rng.uniform(0, 0.9)) * wave(10 ** rng.uniform(-0.5, 1) / n)
-    offset = x - constant(rng.uniform(0, 1, dim))
+    offset = x - constant(rng.uniform(0, 1, placed.dim))
     shapes = {
-        "wave": wave(detail),
+        "wave": placed.wave(rng, detail),
         "bump": ufl.exp(-ufl.dot(offset, offset) / constant(detail / 3) ** 2),
     }
     shape = sum(constant(name == feature) * value for name, value in shapes.items())
     # The gradient vanishes where K jumps, so the flux is continuous there.
-    u = constant(rng.normal()) + (x[0] - 0.5) ** 2 * (
-        constant(10 ** rng.uniform(-3, 1)) * shape + x[1]
-    )
+    varies = (x[0] - 0.5) ** 2 * (constant(10 ** rng.uniform(-3, 1)) * shape + x[1])
+    u = constant(placed.level) + constant(placed.u) * varies
     flux = -K * ufl.grad(u)
-    sides = rng.random((dim, 2)) < 0.5
-
-    facets = [
-        dmesh.locate_entities_boundary(mesh, dim - 1, lambda p, a=axis, e=end: np.isclose(p[a], e))
-        for axis, end in zip(*np.nonzero(sides), strict=True)
-    ]
-    tags = dmesh.meshtags(mesh, dim - 1, np.unique(np.concatenate(facets)), 1) if facets else None
-    outflow = ufl.dot(flux, ufl.FacetNormal(mesh))
-    stated = apost.Problem(mesh, K, ufl.div(flux), {1: u} if facets else None, outflow, tags)
-    return stated, u, detail * n > 1
+    fixed = rng.random((placed.dim, 2)) < 0.5
+    outflow, dirichlet = (
+        ufl.dot(flux, ufl.FacetNormal(placed.mesh)),
+        {1: u} if fixed.any() else None,
+    )
+    stated = apost.Problem(
+        placed.mesh, K, ufl.div(flux), dirichlet, outflow, placed.tags(1 * fixed)
+    )
+    return stated, u, f"{feature} of {detail * n:.1f} cells, contrast {contrast:.0e}"
 
 
 class Outcome(NamedTuple):
-    """One case. `checks` has (lower, true, upper) for each result that is guaranteed."""
+    """One case.
+
+    Attributes:
+        family: "smooth", "wide" or "narrow".
+        reasons: Why a result was not guaranteed, or the case was refused.
+        checks: (lower, true, upper, round-off) for each result that is guaranteed.
+    """
 
     name: str
-    resolved: bool
-    guaranteed: bool
+    family: str
+    spoiled: bool
+    reasons: tuple
     checks: dict
 
     @property
+    def guaranteed(self):
+        return not self.reasons
+
+    @property
     def violated(self):
-        return {k: v for k, v in self.checks.items() if not v[0] <= v[1] <= v[2]}
+        return {
+            name: (lower, true, upper)
+            for name, (lower, true, upper, noise) in self.checks.items()
+            if not lower - noise <= true <= upper + noise
+        }
 
 
 def trial(seed, cells, candidates, narrow=0.0, wide=0.0):
-    """One case on one of these cells.
+    """One case on one of these cells. For an odd seed, s or t or both are spoiled.
 
     With the probability `narrow` it has a narrow feature, and with `wide` terms of lower order.
     """
     rng = np.random.default_rng(seed)
-    cell, draw, outlet = str(rng.choice(cells)), rng.random(), right
-    is_narrow, is_wide = draw < narrow, draw >= 1 - wide
-    choices = [apost.Mixed(0), apost.Lagrange(1)] if is_narrow else candidates(cell)
+    cell, draw = str(rng.choice(cells)), rng.random()
+    family = "narrow" if draw < narrow else "wide" if draw >= 1 - wide else "smooth"
+    choices = [apost.Mixed(0), apost.Lagrange(1)] if family == "narrow" else candidates(cell)
     method = choices[rng.integers(len(choices))]
-    takes_nesting = isinstance(method, apost.Mixed | apost.PrimalHybrid | apost.Lagrange)
-    nested = takes_nesting and cell in ("quadrilateral", "hexahedron") and rng.random() < 0.3
+    takes_nesting = not isinstance(method, apost.DG | apost.CrouzeixRaviart)
+    nested = takes_nesting and cell in ("quadrilateral", "hexahedron") and rng.random() < 0.4
     mesh, n = random_mesh(rng, cell, nested)
-    if is_narrow:
+    words, checks, reasons = [f"seed {seed}", "nested " * nested + cell, str(method)], {}, ()
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        stated, u, flow, outlet = _draw_problem(rng, mesh, n, family, nested, words)
+        try:
+            result = solution = apost.solve(stated, method)
+        except apost.SolverError as error:
+            return Outcome(", ".join(words), family, bool(seed % 2), (str(error),), {})
+        if seed % 2:
+            result = estimate = _with_spoiled_reconstructions(rng, solution, words)
+        elif u is not None:
+            words.append(str(rng.choice(["minimize", "minimize", "average", "oswald"])))
+            estimate = apost.estimate(solution, words[-1], lower=True)
+        if u is not None and not (reasons := estimate.reasons):
+            noise = estimate.verdict.round_off
+            checks["error"] = estimate.lower_bound, solution.error(u), estimate.bound, noise
+        if flow is not None:
+            interval = apost.enclose(result, apost.FlowRate(outlet))
+            reasons += interval.reasons
+            if interval.guaranteed:  # the true flow is itself the result of a quadrature
+                checks["flow"] = (
+                    interval.lower,
+                    flow,
+                    interval.upper,
+                    1e-9 * abs(flow) * (family == "wide"),
+                )
+    return Outcome(", ".join(words), family, bool(seed % 2), reasons, checks)
+
+
+def _draw_problem(rng, mesh, n, family, nested, words):
+    """The problem; u and a flow, or None for either; and the outlet of that flow."""
+    if family == "narrow":
         feature, width = rng.choice(narrow_cases.FEATURES), 10 ** rng.uniform(-8, 0) / n
         stated, flow, u = narrow_cases.problem(rng, mesh, feature, width)
-        feature, resolved, reconstruction = f"{feature} of width {width:.1e}", False, "minimize"
-    elif is_wide:
+        words.append(f"{feature} of width {width:.1e}")
+        return stated, u, flow, right
+    placed = Placement(rng, mesh)
+    if family == "wide":
         inside = "nothing" if nested else str(rng.choice(wide_cases.INSIDE))
-        stated, u, flow, sizes = wide_cases.problem(rng, mesh, n, inside)
-        feature, resolved, outlet = f"wide with {inside} inside, {sizes}", True, wide_cases.ROBIN
-        reconstruction = rng.choice(["minimize", "average", "oswald"])
-    else:
-        feature, flow = rng.choice(FEATURES), None
-        stated, u, resolved = problem(rng, mesh, n, feature, rng.random() < 0.5)
-        reconstruction = rng.choice(["minimize", "average", "oswald"])
+        stated, u, flow, sizes = wide_cases.problem(rng, placed, n, inside)
+        words += [str(placed), f"{inside} inside", sizes]
+        return stated, u, flow, wide_cases.ROBIN
+    stated, u, sizes = problem(rng, placed, n, rng.choice(FEATURES))
+    words += [str(placed), sizes]
+    return stated, u, None, None
 
-    checks, guaranteed = {}, True
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
-        solution = apost.solve(stated, method)
-        if flow is not None:
-            interval = apost.enclose(solution, apost.FlowRate(outlet))
-            if guaranteed := interval.guaranteed:
-                checks["flow"] = interval.lower, flow, interval.upper
-        if u is not None and guaranteed:
-            estimate = apost.estimate(solution, reconstruction, lower=True)
-            if guaranteed := estimate.guaranteed:
-                checks["error"] = estimate.lower_bound, solution.error(u), estimate.bound
-    name = f"seed {seed}: {'nested ' * nested}{cell}, {feature}, {method}, {reconstruction}"
-    return Outcome(name, resolved, guaranteed, checks)
+
+def _with_spoiled_reconstructions(rng, solution, words):
+    found, primary = apost.estimate(solution, "oswald"), solution.approximation.primary
+    given = {"potential": found.potential, "flux": found.flux}
+    for name in [["potential"], ["flux"], ["potential", "flux"]][rng.integers(3)]:
+        way = str(rng.choice(spoiling.WAYS))
+        given[name] = spoiling.spoiled(rng, given[name], way, solution)
+        words.append(f"{name} spoiled: {way}")
+    u_h = (primary, solution.potential) if is_flux(primary) else primary
+    return apost.certify(solution.problem, u_h, lower=True, **given)

@@ -42,7 +42,7 @@ def test_an_installed_copy(kind, tmp_path):
         git = ("git", "-C", source, "-c", "user.name=test", "-c", "user.email=test@example.org")
         for words in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "Copy"]):
             run(*git, *words)
-        origin = f"apost[gmsh] @ git+{source.as_uri()}"
+        origin = f"apost[gmsh] @ git+file://localhost{source}"
     run(*pip, "install", *offline, "--target", site, origin)
 
     options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site)}}

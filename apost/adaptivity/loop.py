@@ -9,15 +9,16 @@ from typing import Any
 
 from dolfinx import fem
 
-from apost.adaptivity.marking import Marking, check_real
+from apost.adaptivity.marking import Marking
 from apost.adaptivity.strategies import STRATEGIES, Settings, Strategy
+from apost.arguments import check_integer, check_real, checked
+from apost.bounds.rounding import RoundedUp
 from apost.estimators import Enclosure, Estimate, enclose, estimate
 from apost.estimators.quantities import Quantity, check_quantity
 from apost.methods import MHM, Solution, solve
 from apost.methods.method import Method
-from apost.parallel import Array, largest
+from apost.parallel import Array, largest, together
 from apost.problem import Problem
-from apost.problem.problem import check_integer
 from apost.problem.transfer import Transfer
 from apost.solvers.options import Options
 
@@ -88,20 +89,23 @@ class Run:
         if self.reason:
             raise StopIteration
         begun, latest = perf_counter(), self._latest
-        solution = (
-            self._strategy(latest.solution, latest.estimate, self._indicators(latest))
-            if latest
-            else self._strategy.follow(self._start())
-        )
+        if latest:
+            with together(latest.problem.topology.comm):
+                indicators = self._indicators(latest)
+            solution = self._strategy(latest.solution, latest.estimate, indicators)
+        else:
+            solution = self._strategy.follow(self._start())
         if solution is None:
             self._stop(f"nothing left to refine: {self._strategy.exhausted}")
             raise StopIteration
-        problem, found = solution.problem, self._estimator(solution)
-        if not isinstance(found, Estimate):
-            raise TypeError(
-                f"estimator must return an Estimate, not {type(found).__name__}. "
-                "To refine by something else, pass it as indicators."
-            )
+        problem = solution.problem
+        with together(problem.topology.comm):
+            found = self._estimator(solution)
+            if not isinstance(found, Estimate):
+                raise TypeError(
+                    f"estimator must return an Estimate, not {type(found).__name__}. "
+                    "To refine by something else, pass it as indicators."
+                )
         transfer = Transfer(self._strategy.transfer) if self._strategy.transfer else None
         quantity = self._quantity and self._quantity.transferred(transfer or (lambda item: item))
         enclosure = enclose(solution, quantity) if quantity else None
@@ -113,6 +117,11 @@ class Run:
         absolute = enclosure.upper - enclosure.lower if enclosure else found.bound
         if absolute <= self._tol or (self._rtol is not None and _relative(step) <= self._rtol):
             self._stop("tolerance met")
+        elif (self._tol or self._rtol) and absolute <= (
+            2 * enclosure.round_off if enclosure else found.verdict.round_off
+        ):
+            what = "width of the interval" if enclosure else "bound"
+            self._stop(f"nothing left to refine: the {what} is at round-off")
         elif len(self.history) == self._max_steps:
             self._stop("steps used up")
         return step
@@ -179,7 +188,8 @@ def adapt(
     Args:
         problem: The problem on the first mesh. Its data, tags and markers carry over.
         method: The method.
-        tol: The bound to reach; with a `quantity`, the width of its interval.
+        tol: The bound to reach; with a `quantity`, the width of its interval. A run that is down
+            to round-off stops short of it. Zero asks for all `max_steps`.
         max_steps: The most steps, the first solve included.
         strategy: "cells" splits marked cells (see `refine`);
             "skeleton" halves the skeleton of `MHM` (see `refine_skeleton`); "remesh" makes new
@@ -198,37 +208,46 @@ def adapt(
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be an apost.Problem, not {type(problem).__name__}.")
-    if not isinstance(method, Method):
-        raise TypeError(f"method must be an instance such as apost.Mixed(1), not {method!r}.")
-    if tol is None and rtol is None:
-        raise TypeError("adapt needs a tolerance: give tol, or rtol, or both.")
-    for name, tolerance in (("tol", tol), ("rtol", rtol)):
-        if tolerance is not None:
-            check_real(name, tolerance, 0, float("inf"))
-    check_integer("max_steps", max_steps, 1, 10**6)
-    if strategy not in list(STRATEGIES):
-        raise ValueError(f"Unknown strategy {strategy!r}: use one of {list(STRATEGIES)}.")
-    if quantity is not None:
-        check_quantity(quantity)
-    if not isinstance(directional, bool | None):
-        raise TypeError(f"directional must be True, False or None, not {directional!r}.")
-    if directional and (problem.topology.cell.is_simplex or strategy != "cells"):
-        raise ValueError('directional needs quadrilaterals or hexahedra, and strategy="cells".')
+    indicators = _own_indicators if indicators is None else indicators
+    functions = {"marking": marking, "estimator": estimator, "indicators": indicators}
+    with checked(
+        problem.topology.comm,
+        method=method,
+        tol=tol,
+        rtol=rtol,
+        max_steps=max_steps,
+        strategy=strategy,
+        quantity=quantity,
+        directional=directional,
+        petsc_options=petsc_options,
+        **functions,
+    ):
+        if not isinstance(method, Method):
+            raise TypeError(f"method must be an instance such as apost.Mixed(1), not {method!r}.")
+        if tol is None and rtol is None:
+            raise TypeError("adapt needs a tolerance: give tol, or rtol, or both.")
+        for name, tolerance in (("tol", tol), ("rtol", rtol)):
+            if tolerance is not None:
+                check_real(name, tolerance, 0, float("inf"))
+        check_integer("max_steps", max_steps, 1, 10**6)
+        if strategy not in list(STRATEGIES):
+            raise ValueError(f"Unknown strategy {strategy!r}: use one of {list(STRATEGIES)}.")
+        if quantity is not None:
+            check_quantity(quantity)
+        if not isinstance(directional, bool | None):
+            raise TypeError(f"directional must be True, False or None, not {directional!r}.")
+        if directional and (problem.topology.cell.is_simplex or strategy != "cells"):
+            raise ValueError('directional needs quadrilaterals or hexahedra, and strategy="cells".')
+        for name, given in functions.items():
+            if isinstance(given, type | fem.Function) or not (
+                callable(given) or given is marking is None
+            ):
+                raise TypeError(
+                    f"{name} must be a function, or for marking an instance such as "
+                    f"apost.Doerfler(0.5), not {given!r}."
+                )
     if directional is None:
         directional = problem.topology.cell.name == "hexahedron"
-    indicators = _own_indicators if indicators is None else indicators
-    for name, given in {
-        "marking": marking,
-        "estimator": estimator,
-        "indicators": indicators,
-    }.items():
-        if isinstance(given, type | fem.Function) or not (
-            callable(given) or given is marking is None
-        ):
-            raise TypeError(
-                f"{name} must be a function, or for marking an instance such as "
-                f"apost.Doerfler(0.5), not {given!r}."
-            )
     regions: list[Array] = []
     if quantity is not None:
         subdivided = isinstance(method, MHM) and method.refinements is not None
@@ -249,7 +268,7 @@ def _relative(step: Step) -> float:
     if (found := step.enclosure) is None:
         return step.estimate.relative_bound
     least = max(found.lower, -found.upper, 0)
-    return (found.upper - found.lower) / least if least else float("inf")
+    return RoundedUp((found.upper - found.lower) / least) if least else float("inf")
 
 
 def _own_indicators(step: Step) -> fem.Function:

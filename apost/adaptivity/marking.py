@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
+from apost.arguments import check_real
 from apost.mesh.marking import TIE, bulk
 from apost.parallel import Array, anywhere, largest
 
@@ -59,26 +59,23 @@ class Doerfler:
         return bulk(indicators.function_space.mesh.comm, cell_values(indicators), self.theta, costs)
 
 
-def cell_values(indicators: fem.Function) -> Array:
-    """The indicator of each owned cell. Collective."""
+def check_indicators(indicators: Any) -> None:
+    """Raise unless this is a scalar DG0 Function. Not collective."""
     if not isinstance(indicators, fem.Function) or indicators.function_space.dofmap.bs != 1:
         raise TypeError("indicators must be a scalar DG0 Function, such as estimate.indicators.")
-    space = indicators.function_space
-    if space.element.space_dimension != 1:
+    if indicators.function_space.element.space_dimension != 1:
         raise ValueError("indicators must have one value per cell: give a DG0 Function.")
+
+
+def cell_values(indicators: fem.Function) -> Array:
+    """The indicator of each owned cell. Collective."""
+    check_indicators(indicators)
+    space = indicators.function_space
     count = space.mesh.topology.index_map(space.mesh.topology.dim).size_local
     values = indicators.x.array[space.dofmap.list[:count, 0]]
     if anywhere(space.mesh.comm, ~(np.isfinite(values) & (values >= 0))):
         raise ValueError("indicators must be finite and not negative. Take their absolute value.")
     return values
-
-
-def check_real(name: str, value: Any, low: float, high: float) -> None:
-    """Raise unless `value` is a number from `low` to `high`."""
-    if isinstance(value, bool) or not isinstance(value, Real):
-        raise TypeError(f"{name} must be a number, not {value!r}.")
-    if not low <= float(value) <= high:
-        raise ValueError(f"{name} must be from {low} to {high}, not {value}.")
 
 
 def as_mask(marked: Any, count: int) -> Array:

@@ -9,9 +9,10 @@ from dolfinx import fem
 from dolfinx.geometry import bb_tree, compute_collisions_points
 from dolfinx.mesh import Mesh, MeshTags
 
-from apost.adaptivity.marking import cell_values, check_real
+from apost.adaptivity.marking import cell_values
 from apost.adaptivity.outline import Outline, on_root, outline
 from apost.adaptivity.triangulation import load_gmsh, triangulate
+from apost.arguments import check_real
 from apost.mesh.curved import cell_vertices, chart, declare_flattened, why_flattened
 from apost.mesh.refinement import barycentric, check_refinable, create_like
 from apost.mesh.topology import Topology, declare_boundary

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from dolfinx import fem
 
-from apost.adaptivity.marking import Doerfler, Marking, as_mask, cell_values
+from apost.adaptivity.marking import Doerfler, Marking, as_mask, cell_values, check_indicators
 from apost.adaptivity.remeshing import TARGET, Remesher
 from apost.estimators import Estimate
 from apost.estimators.directions import rough_axes
@@ -22,11 +22,13 @@ from apost.mesh.transfer import MeshTransfer
 from apost.methods import DG, MHM, Solution, solve
 from apost.methods.method import Method
 from apost.methods.mhm import SkeletonSolution
-from apost.parallel import Array, Numbering, anywhere, together
+from apost.parallel import Array, Numbering, anywhere, together, total
 from apost.problem import Problem
 
 #: At this level any skeleton is down to single facets.
 _LEVELS = 64
+#: A run ends once the cells that can be split hold less than this share of the squared indicators.
+_SPLITTABLE = 0.1
 
 
 def refine_skeleton(
@@ -78,18 +80,19 @@ def refine_skeleton(
 
 
 def _on_mesh(solution: Solution, indicators: fem.Function) -> Array:
-    values = cell_values(indicators)
-    if indicators.function_space.ufl_domain() != solution.problem.mesh.ufl_domain():
-        raise ValueError("The indicators are defined on another mesh than the solution.")
-    return values
+    with together(solution.problem.topology.comm):
+        check_indicators(indicators)
+        if indicators.function_space.ufl_domain() != solution.problem.mesh.ufl_domain():
+            raise ValueError("The indicators are defined on another mesh than the solution.")
+    return cell_values(indicators)
 
 
 def _mark(solution: Solution, values: Array, able: Array, marking: Marking) -> Array | None:
     """The mask of the marked cells among those `able` to be refined; None if there are none."""
     data = solution.problem.data()
-    chosen = marking(data.spaces.cellwise(values * able, "indicators"))
+    indicators = data.spaces.cellwise(values * able, "indicators")
     with together(data.comm):
-        marked = as_mask(chosen, data.num_cells) & able
+        marked = as_mask(marking(indicators), data.num_cells) & able
     return marked if anywhere(data.comm, marked) else None
 
 
@@ -176,7 +179,7 @@ class _MeshStrategy(Strategy):
 class CellStrategy(_MeshStrategy):
     """Splits marked cells; with one-cell subregions, Batistela's Algorithm 2."""
 
-    exhausted = "no cell is marked that round-off allows to be split"
+    exhausted = "no cell is marked that round-off allows to be split, or the others hold the error"
 
     def __init__(self, problem: Problem, method: Method, settings: Settings) -> None:
         check_refinable(problem.mesh)
@@ -193,7 +196,10 @@ class CellStrategy(_MeshStrategy):
     ) -> Solution | None:
         data = solution.problem.data()
         able = splittable(data.comm, data.geometry, directional=self._directional)
-        marked = _mark(solution, _on_mesh(solution, indicators), able, self._marking)
+        values = _on_mesh(solution, indicators)
+        if total(data.comm, values[able] ** 2) < _SPLITTABLE * total(data.comm, values**2):
+            return None
+        marked = _mark(solution, values, able, self._marking)
         if marked is None:
             return None
         if self._directional:

@@ -16,7 +16,6 @@ import ufl
 from ufl.core.expr import Expr
 
 from apost.assembly import energy
-from apost.mesh.compile import compile_at
 from apost.mesh.quadrature import chunks
 from apost.parallel import Array
 from apost.problem import Data
@@ -101,7 +100,7 @@ class Quadrature(Rule):
 @memoised
 def _compiled_metrics(data: Data, points: bytes) -> Callable[[Array], Array]:
     both = ufl.as_matrix([packed(metric) for metric in energy.metrics(data).ufl_operands])
-    return compile_at(data.mesh, both, np.frombuffer(points).copy())
+    return data.geometry.frame.compile_at(both, np.frombuffer(points).copy())
 
 
 def cost_of_cell(data: Data, degree: int) -> int:

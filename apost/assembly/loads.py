@@ -16,7 +16,6 @@ from ufl.core.expr import Expr
 
 from apost.assembly.pullback import is_uniform, on_sides, pulled_back, rule_of
 from apost.assembly.terms import Term
-from apost.mesh.compile import compile_at
 from apost.mesh.quadrature import chunks
 from apost.mesh.reference import ReferenceCell
 from apost.parallel import Array, anywhere
@@ -73,7 +72,7 @@ def _cell_moments(data: Data, term: Term, degree: int) -> Array:
         return factor * data.moments(density, degree)[:, None]
     points, weights = rule_of(data, data.cell, term, degree + (1 if is_uniform(data, term) else 4))
     tests = weights[:, None] * data.cell.polynomials(degree, points)
-    evaluate = compile_at(data.mesh, pulled_back(data, term), points)
+    evaluate = data.geometry.frame.compile_at(pulled_back(data, term), points)
     parts = chunks(data.num_cells, points.size)
     return np.concatenate([evaluate(data.cells[cells]).mT @ tests for cells in parts])
 

@@ -12,7 +12,6 @@ from ufl.core.expr import Expr
 from apost.assembly.cells import Rule, Table, packed
 from apost.assembly.pullback import is_uniform, on_sides, pulled_back, rule_of
 from apost.assembly.terms import Term
-from apost.mesh.compile import compile_at
 from apost.mesh.quadrature import chunks
 from apost.parallel import Array, anywhere
 from apost.problem import Data
@@ -46,7 +45,7 @@ class Metric:
         if self.symmetric:
             metric = ufl.as_vector([*packed(metric), _skewness(term.coefficient)])
         points = data.cell.centre[None] if uniform else self.rule.points
-        self._evaluate = compile_at(data.mesh, metric, points)
+        self._evaluate = data.geometry.frame.compile_at(metric, points)
 
     def __call__(self, cells: slice | Array) -> Array:
         """The metric, of shape (cells, points or 1, ...). Not collective."""

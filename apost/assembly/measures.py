@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 import ufl
 from dolfinx.mesh import MeshTags, meshtags
+from ufl.core.expr import Expr
 
 from apost.mesh.topology import Topology, numbering
 from apost.parallel import Array, anywhere
@@ -19,25 +22,33 @@ class DataMeasures:
     """The `Measures` that follow from a problem's data alone. Collective."""
 
     def __init__(self, data: Data, cell_tags: MeshTags | None = None) -> None:
+        datum = partial(self._datum, data)
+        self.K = datum(data.K)
+        self.reaction = None if data.reaction is None else datum(data.reaction)
+        self.gravity = None if data.gravity is None else datum(data.gravity)
         self.data, degree, boundary = data, data.quadrature_degree, data.topology.boundary
         self._metadata = {} if degree is None else {"quadrature_degree": degree, LEAST_DEGREE: True}
         self.dx = ufl.Measure("dx", data.mesh, subdomain_data=cell_tags, metadata=self._metadata)
-        self.dirichlet = [(part.value, self.on_sides(part.sides)) for part in data.dirichlet]
-        self.neumann = [(part.value, self.on_sides(part.sides)) for part in data.neumann]
+        self.dirichlet = [(datum(part.value), self.on_sides(part.sides)) for part in data.dirichlet]
+        self.neumann = [(datum(part.value), self.on_sides(part.sides)) for part in data.neumann]
         self.robin = [
-            (part.alpha, part.value, self.on_sides(part.sides & boundary))
+            (datum(part.alpha), datum(part.value), self.on_sides(part.sides & boundary))
             for part in data.robin
             if anywhere(data.comm, part.sides & boundary)
         ]
         self.interior_robin = [
-            (part.alpha, part.value, self._interior(tag))
+            (datum(part.alpha), datum(part.value), self._interior(tag))
             for tag, part in enumerate(data.robin, 1)
             if anywhere(data.comm, part.sides & ~boundary)
         ]
         self.barriers = [
-            (part.value, self._interior(tag))
+            (datum(part.value), self._interior(tag))
             for tag, part in enumerate(data.barriers, 1 + len(data.robin))
         ]
+
+    def _datum(self, data: Data, frozen: Expr) -> Expr:
+        """How a datum stands in a form."""
+        return frozen
 
     @property
     def dS(self) -> ufl.Measure:
@@ -81,6 +92,10 @@ class Measures(DataMeasures):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem.data(), problem.cell_tags)
         self._problem = problem
+
+    def _datum(self, data: Data, frozen: Expr) -> Expr:
+        """With the user's own Constants and Functions, so that a compiled form follows them."""
+        return data.snapshot.live(frozen)
 
     def ds(self, where: Where | None = None) -> ufl.Measure:
         """The part of the boundary that a tag or a marker names; by default all of it."""

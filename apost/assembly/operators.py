@@ -15,7 +15,7 @@ from apost.assembly.measures import DataMeasures
 
 def losses(measures: DataMeasures, u: Expr, v: Expr) -> ufl.Form:
     """(c u, v) + <alpha u, v>. Each side of an interior facet takes half of alpha."""
-    a, c = ufl.Form([]), measures.data.reaction
+    a, c = ufl.Form([]), measures.reaction
     if c is not None:
         a += c * u * v * measures.dx
     for alpha, _, ds in measures.robin:
@@ -35,9 +35,9 @@ def barrier_jumps(measures: DataMeasures, u: Expr, v: Expr, degree: int | None =
 
 def gains(measures: DataMeasures, v: Expr) -> ufl.Form:
     """(K g, grad v) + <alpha u_R, v>: what gravity and Robin parts add to a primal load."""
-    L, data = ufl.Form([]), measures.data
-    if data.gravity is not None:
-        L += dot(data.K * data.gravity, grad(v)) * measures.dx
+    L = ufl.Form([])
+    if measures.gravity is not None:
+        L += dot(measures.K * measures.gravity, grad(v)) * measures.dx
     for alpha, u_R, ds in measures.robin:
         L += alpha * u_R * v * ds
     for alpha, u_R, dS in measures.interior_robin:
@@ -50,7 +50,7 @@ def mixed_lower_order(measures: DataMeasures, sigma: Expr, u: Expr, tau: Expr, v
 
     On an interior Robin facet, sigma . n is what leaks out: the sum of both cells' outflows.
     """
-    a, c, n = ufl.Form([]), measures.data.reaction, ufl.FacetNormal(measures.data.mesh)
+    a, c, n = ufl.Form([]), measures.reaction, ufl.FacetNormal(measures.data.mesh)
     if c is not None:
         a += -c * u * v * measures.dx
     for alpha, _, ds in measures.robin:

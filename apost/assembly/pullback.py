@@ -11,7 +11,6 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from apost.assembly.terms import Term
-from apost.mesh.compile import compile_at
 from apost.mesh.quadrature import chunks, is_cellwise_constant
 from apost.mesh.reference import ReferenceCell
 from apost.parallel import Array
@@ -85,7 +84,7 @@ def on_sides(data: Data, term: Term, points: Array) -> Array:
         name = min(type(quantity).__name__ for quantity in found)
         raise term.refusal(f"{name} is not available; use FacetArea, or the size of the cell")
     on_facets = cell.embed(points, cell.facets)
-    evaluate = compile_at(mesh, metric, on_facets)
+    evaluate = data.geometry.frame.compile_at(metric, on_facets)
     cells, facets = term.side_list
     result = np.empty((len(cells), len(points), *term.coefficient.shape))
     for facet, reference_normal.value in enumerate(cell.normals):

@@ -11,9 +11,8 @@ from dolfinx import fem
 from apost.assembly.cells import Chunk, Quadrature, Table, transform
 from apost.bounds.fields import Field
 from apost.bounds.outflows import outflows
-from apost.mesh.compile import compile_at
 from apost.mesh.functions import is_flux
-from apost.parallel import Array
+from apost.parallel import Array, total
 from apost.problem import Data
 
 
@@ -25,7 +24,7 @@ def sampler(data: Data, field: Field, rule: Quadrature) -> Callable[[Chunk], tup
     tables = [Table(rule, _tabulate(f, rule.points)) for _, f in field.terms]
     g, gravity = field.gravity, None
     if g is not None:
-        gravity = compile_at(data.mesh, ufl.Jacobian(data.mesh).T * g, rule.points)
+        gravity = data.geometry.frame.compile_at(ufl.Jacobian(data.mesh).T * g, rule.points)
 
     def at(chunk: Chunk) -> tuple[Array, Array]:
         cells = data.cells[chunk.cells]
@@ -62,3 +61,11 @@ def outflow_moments(data: Data, field: Field, degree: int, *, as_drop: bool = Fa
             density = outflow / conductance if as_drop else outflow
             moments += data.side_moments(density, sides, degree, weighted=not as_drop)
     return moments
+
+
+def rough_norm(data: Data, field: Field) -> float:
+    """The norm of an extended flux within the cells, by a coarse rule and unproven. Collective."""
+    rule = Quadrature(data, field.degree, margin=0)
+    at = sampler(data, field, rule)
+    squares = sum(np.vecdot(*at(chunk)).sum(axis=0) @ rule.weights for chunk in rule)
+    return max(total(data.comm, squares), 0) ** 0.5

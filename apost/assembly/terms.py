@@ -104,7 +104,8 @@ def check_forms(
 def terms_of(data: Data, form: ufl.Form) -> list[Term]:
     """The terms of each integral in turn. Collective."""
     terms = []
-    for integral in form.integrals():
+    for written in form.integrals():
+        integral = written.reconstruct(data.snapshot.frozen(written.integrand()))
         if integral.integral_type() not in MEASURES:
             raise refusal(integral, "only the measures dx, ds and dS are available")
         on_cells = integral.integral_type() == "cell"

@@ -22,6 +22,7 @@ from apost.parallel import Array, anywhere
 from apost.problem import Data
 from apost.problem.permeability import Permeability, factors
 from apost.proof.eigenvalues import least_eigenvalue
+from apost.spaces.memo import memoised
 
 #: The first zero of Bessel's J_1. It takes the place of pi on a triangle.
 _J_11 = 3.8317
@@ -42,6 +43,7 @@ class Constants:
     def __init__(self, geometry: Geometry, K: Permeability, *, best: bool) -> None:
         self._geometry, self._cell, self._best = geometry, geometry.cell, best
         self._least, self._anisotropy = K.least, K.anisotropy if best else None
+        self._cone = self._cell.dim * (1 / np.pi + 2 / self._cell.dim) / np.pi
 
     def _products(self, a: Array, b: Array) -> Array:
         """a . K^-1 b, for one pair of vectors in each cell."""
@@ -109,15 +111,62 @@ class Constants:
 
     def trace(self, cells: Array, facets: Array) -> Array:
         """C with |v - c|_F <= C |K^1/2 grad v|_T on each of these sides, for some constant c."""
-        geometry, d = self._geometry, self._cell.dim
-        cone = d * (1 / np.pi + 2 / d) / np.pi
+        geometry, cone = self._geometry, self._cone
         height = geometry.heights(cells, facets).max(axis=1)
         convex = cone * self._squared_diameters[cells] / height
         # The height of the regular simplex is the ratio of its determinant to that of its facet,
         # and so cancels when volumes and areas are those of the reference cell.
         model = cone if self._cell.is_simplex else 1 / 3
-        areas = geometry.maps.largest_area_element(cells, facets)
+        _, areas = geometry.maps.area_element_range(cells, facets)
         return self._better(convex, model * self._through_the_map[cells] * areas, cells)
+
+    @cached_property
+    def side(self) -> Array:
+        """D with (the mean of (v - m)^2 over a reference facet)^1/2 <= D |K^1/2 grad v|_T.
+
+        It serves all facets of the cell, and on an affine one is `trace` over the root of its area.
+        m is the mean of v over the reference cell; where the model's constants are not at hand,
+        over the cell itself.
+        """
+        geometry, cell = self._geometry, self._cell
+        if cell.is_simplex:  # a height times its facet's area is dim times the volume
+            convex = self._cone * self._squared_diameters / (cell.dim * geometry.volumes)
+            mapped = self._cone * self._through_the_map / cell.facet.volume
+            return np.sqrt(np.where(np.isinf(mapped), convex, mapped))
+        result = np.sqrt(self._through_the_map / 3)
+        cells, facets = np.nonzero(np.isinf(result)[:, None].repeat(len(cell.facets), axis=1))
+        areas = np.linalg.norm(geometry.area_vectors(cells, facets), axis=1)
+        result[cells] = 0
+        np.maximum.at(result, cells, self.trace(cells, facets) / np.sqrt(areas))
+        return result
+
+    @cached_property
+    def side_unproven(self) -> Array:
+        """The cells whose `side` is only plausible. Those of hexahedra need the model."""
+        needs_model = self._cell.dim == 3 and not self._cell.is_simplex
+        return np.isinf(self._through_the_map) if needs_model else self.unproven
+
+    @cached_property
+    def between_means(self) -> Array:
+        """A bound on |the mean of v over T - that over the reference cell| / |K^1/2 grad v|_T.
+
+        It is zero where the two are the same, and where no constant refers to the second.
+        """
+        geometry = self._geometry
+        if geometry.affine:
+            return np.zeros(len(geometry.volumes))
+        squares = self._through_the_map * geometry.determinant_range[1] / geometry.volumes
+        return np.sqrt(np.where(np.isinf(squares), 0, squares)) / np.pi
+
+
+def constants_of(data: Data, *, best: bool = True) -> Constants:
+    """The `Constants` of these data. A problem and its adjoint share them."""
+    return _constants(data.permeability, data.geometry, best)
+
+
+@memoised
+def _constants(K: Permeability, geometry: Geometry, best: bool) -> Constants:
+    return Constants(geometry, K, best=best)
 
 
 def _to_regular(cell: ReferenceCell) -> Array:
@@ -125,8 +174,9 @@ def _to_regular(cell: ReferenceCell) -> Array:
     return np.linalg.cholesky((np.eye(cell.dim) + 1) / 2).T
 
 
-def log_affine_weight(data: Data) -> Expr | None:
-    """A weight w such that K is no less than w times the matrix of `Constants`.
+@memoised
+def log_affine_weight(data: Data) -> tuple[Expr, Array] | None:
+    """A weight w such that K is no less than w times the matrix of `Constants`; and its minima.
 
     Its logarithm is affine on the reference cell, and follows that of K's scalar factor. It is None
     unless that factor varies strongly in some cell. Collective.
@@ -140,7 +190,8 @@ def log_affine_weight(data: Data) -> Expr | None:
         return None
     affine = np.column_stack([np.ones(len(cell.vertices)), cell.vertices])
     logarithms = np.log(values)
-    fit = data.spaces.write("DG", 1, logarithms @ affine @ np.linalg.pinv(affine), "fit")
+    at_vertices = logarithms @ affine @ np.linalg.pinv(affine)
+    fit = data.spaces.write("DG", 1, at_vertices, "fit")
     share = least_eigenvalue(cells, ufl.exp(ufl.ln(scalar) - fit)).proven.clip(min=1e-100)
     factor = data.spaces.cellwise(share / K.scalar, "factor")
-    return factor * ufl.exp(fit)
+    return factor * ufl.exp(fit), share / K.scalar * np.exp(at_vertices.min(axis=1))

@@ -8,8 +8,9 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from apost.bounds.hanging import DirichletLines
-from apost.bounds.terms import Terms
+from apost.bounds.norms import Reasons
 from apost.mesh.entities import Entities
+from apost.mesh.geometry import EPSILON
 from apost.parallel import Array, anywhere, largest
 from apost.problem import Data
 from apost.proof.boxes import Boxes
@@ -22,37 +23,34 @@ from apost.proof.translation import NoRule
 _MOMENTS = 4
 
 
-def check_continuity(terms: Terms, s: fem.Function, lines: DirichletLines | None) -> float:
-    """Give up the guarantee unless u_D is continuous, and equal to s at vertices. Collective.
+def jump_tolerance(data: Data, s: fem.Function) -> float:
+    """The difference between values of u_D, or of u_D and s, that is round-off. Collective."""
+    values = data.dirichlet_range
+    magnitude = max(largest(data.comm, np.abs(s.x.array)), abs(values.least), abs(values.greatest))
+    return 1e-12 * values.variation + 100 * (EPSILON * magnitude + values.noise)
+
+
+def check_continuity(
+    data: Data, s: fem.Function, lines: DirichletLines | None, tolerance: float
+) -> Reasons:
+    """Why u_D is not continuous, or not equal to s at the vertices. Collective.
 
     With `lines`, the vertices that hang on them are exempt.
-
-    Returns:
-        The difference between two values of u_D that round-off explains.
     """
-    data = terms.data
-    samples, noise = data.dirichlet_values(data.cell.facet.rule(7)[0])
-    scale = max(largest(data.comm, np.abs(values)) for values in (samples, s.x.array))
-    tolerance = 1e-12 * scale + 1e3 * largest(data.comm, noise)
     # A condition may switch anywhere in the margin around a vertex or an edge.
-    variation = largest(data.comm, samples) + largest(data.comm, -samples)
-    slack = margin_of(data.geometry) * max(variation, 0)
+    slack = margin_of(data.geometry) * data.dirichlet_range.variation
     try:
         place = _in_facets(data, s, lines, tolerance, slack)
-        if data.cell.dim == 3 and not all(
-            isinstance(p.value, fem.Constant) for p in data.dirichlet
-        ):
-            place = place or _on_edges(data, lines, tolerance + slack)
+        if data.cell.dim == 3 and not place:
+            place = _on_edges(data, lines, tolerance + slack)
     except NoRule as name:
-        terms.doubt("u_D", f"u_D holds {name}, for which no proof is known")
-        return tolerance
-    if place and data.topology.hanging:
-        terms.doubt("continuity", f"the Dirichlet data jumps in {place}, or ends at a hanging node")
-    elif place:
-        terms.doubt(
-            "continuity", f"the Dirichlet data jumps in {place}, so no solution has finite energy"
-        )
-    return tolerance
+        return {"u_D": f"u_D holds {name}, for which no proof is known"}
+    if not place:
+        return {}
+    ending = (
+        "or ends at a hanging node" if data.topology.hanging else "so no solution has finite energy"
+    )
+    return {"continuity": f"the Dirichlet data jumps in {place}, {ending}"}
 
 
 def _in_facets(
@@ -82,10 +80,10 @@ def _on_edges(data: Data, lines: DirichletLines | None, tolerance: float) -> str
     A narrow difference hardly shows in the moments of u_D, but all the more in those of its
     squared slope.
     """
-    values, slopes = [], []
+    values, slopes, level = [], [], fem.Constant(data.mesh, data.dirichlet_range.least)
     for mask, u_D in data.dirichlet:
         edges, edge = edges_of(data, mask)
-        found = integrate(edges, u_D, 8, rtol=1e-12, floor=tolerance / 100, degree=_MOMENTS)
+        found = integrate(edges, u_D - level, 8, rtol=1e-12, floor=tolerance / 100, degree=_MOMENTS)
         values.append((edges, edge, found))
         floor = (1e3 * tolerance / data.geometry.diameters[edges.cells]) ** 2
         found = integrate(edges, _slope(edges, u_D) ** 2, 8, rtol=1e-5, floor=floor, degree=0)

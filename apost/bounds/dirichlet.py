@@ -20,50 +20,67 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from apost.bounds.continuity import check_continuity, edges_of, facets_of
+from apost.bounds.continuity import check_continuity, edges_of, facets_of, jump_tolerance
 from apost.bounds.hanging import DirichletLines
 from apost.bounds.integrals import ACCURACY
 from apost.bounds.metric import upper_metric
-from apost.bounds.terms import Terms
+from apost.bounds.norms import Accuracy, Checked, joined, unproven
 from apost.mesh.entities import Entities
 from apost.mesh.functions import degree_of
-from apost.mesh.geometry import EPSILON
-from apost.parallel import Array, anywhere, largest, total
+from apost.parallel import Array, anywhere, total
+from apost.problem import Data
 from apost.problem.coefficients import positive_range
 from apost.proof.continuity import sliver
 from apost.proof.eigenvalues import onto_diagonal
 from apost.proof.integration import Integrals, integrate
 from apost.proof.translation import NoRule
+from apost.spaces.bases import potential_basis
 
 
-def dirichlet_term(terms: Terms, s: fem.Function) -> Array:
+def dirichlet_term(data: Data, s: fem.Function, accuracy: Accuracy) -> Checked:
     """The norm of w on each cell, for a potential s that equals u_D at vertices. Collective."""
-    data, cell = terms.data, terms.data.cell
-    constant = all(isinstance(part.value, fem.Constant) for part in data.dirichlet)
-    lines = DirichletLines(data) if data.topology.lines and not constant else None
-    tolerance = check_continuity(terms, s, lines)
-    energy = np.zeros(data.num_cells)
-    if constant:
-        return energy
+    tolerance, energy = jump_tolerance(data, s), np.zeros(data.num_cells)
+    if _has_constant_values(data, s, tolerance):
+        return Checked(energy, {})
+    lines = DirichletLines(data) if data.topology.lines else None
+    reasons = check_continuity(data, s, lines, tolerance)
 
-    lifting = _Lifting(terms, s)
+    lifting = _Lifting(data, s, accuracy)
     for mask, u_D in data.dirichlet:
         sides = data.sides(mask)
         energy += lifting.energy(sides.cells, _frames(sides)[sides.kinds], lifting.gram(sides, u_D))
         if data.reaction is not None:
             energy += lifting.reaction(sides, u_D)
     if lines:
-        energy += _behind_nested_facets(terms, lifting, lines, tolerance)
-    elif cell.dim == 3:
-        energy += _behind_other_facets(terms, lifting)
-    return np.sqrt((energy + lifting.on_sides()).clip(min=0))
+        energy += _behind_nested_facets(data, lifting, lines, tolerance)
+    elif data.cell.dim == 3:
+        energy += _behind_other_facets(data, lifting)
+    values = np.sqrt((energy + lifting.on_sides()).clip(min=0))
+    return Checked(values, joined(reasons, lifting.reasons))
+
+
+def _has_constant_values(data: Data, s: fem.Function, tolerance: float) -> bool:
+    """Whether u_D is a number on each part, and all of the trace of s there is that number."""
+    if not all(isinstance(part.value, fem.Constant) for part in data.dirichlet):
+        return False
+    basis, (cells, facets) = potential_basis(data.cell, degree_of(s)), np.nonzero(data.is_dirichlet)
+    traces = np.take_along_axis(
+        data.spaces.values(s, basis.nodes, cells), basis.facet_nodes[facets], 1
+    )
+    mismatch = traces - data.dirichlet_moments(0)[cells, facets]
+    return not anywhere(data.comm, ~(np.abs(mismatch) <= tolerance))
 
 
 class _Lifting:
-    """The energy of w over cones. Its methods are collective."""
+    """The energy of w over cones. Its methods are collective.
 
-    def __init__(self, terms: Terms, s: fem.Function) -> None:
-        self._terms, self._s, data = terms, s, terms.data
+    Attributes:
+        reasons: Why the energies so far may not be proven.
+    """
+
+    def __init__(self, data: Data, s: fem.Function, accuracy: Accuracy) -> None:
+        self._data, self._s, self._accuracy = data, s, accuracy
+        self.reasons: dict[str, str] = {}
         holds = data.is_dirichlet @ data.cell.contains(data.cell.dim - 1, 0)
         touches = (data.topology.entities(0).combine(holds) > 0).any(axis=1)
         touches |= data.topology.lines is not None  # there w also reaches along long edges
@@ -75,7 +92,7 @@ class _Lifting:
     @cached_property
     def _position(self) -> fem.Function:
         """The coordinates Y of the reference cell."""
-        data = self._terms.data
+        data = self._data
         position = fem.Function(fem.functionspace(data.mesh, ("DG", 1, (data.cell.dim,))))
         nodes = position.function_space.element.interpolation_points
         position.x.array.reshape(-1, data.cell.dim)[position.function_space.dofmap.list] = nodes
@@ -92,18 +109,16 @@ class _Lifting:
         return [m - sum(offset[i] * slope for i, slope in enumerate(along)), *along]
 
     def _integrate(self, entities: Entities, products: Expr) -> Integrals:
-        terms = self._terms
         conductance = np.einsum("cii->c", self._metric[self._row[entities.cells]])
-        noise = (EPSILON + terms.data.geometry.noise) * largest(entities.comm, abs(self._s.x.array))
-        floor = terms.floor[entities.cells] / (100 * conductance) + noise**2
+        floor = self._accuracy.floor[entities.cells] / (100 * conductance)
         # The slopes depend on the order of a cell's vertices, so their errors must not show.
         found = integrate(
             entities, products, degree_of(self._s) + 4, rtol=ACCURACY / 100, floor=floor
         )
-        terms.checked("u_D", found)
+        self.reasons |= unproven("u_D", found)
         with suppress(NoRule):  # a ramp may be so steep that its slope hides in the margin
             if place := sliver(entities, products):
-                terms.doubt("u_D", f"u_D has a layer too thin to be integrated in {place}")
+                self.reasons["u_D"] = f"u_D has a layer too thin to be integrated in {place}"
         return found
 
     def gram(self, entities: Entities, u_D: Expr) -> Array:
@@ -136,14 +151,14 @@ class _Lifting:
             gram: As `gram` gives it.
             volume: That of a cone over the determinant of its frame; by default a facet's.
         """
-        data = self._terms.data
+        data = self._data
         volume = volume or data.cell.facet.volume / data.cell.dim
         to_gradient = np.linalg.inv(frames)[:, :, : gram.shape[1]]
         weights = to_gradient.mT @ self._metric[self._row[cells]] @ to_gradient
         energies = volume * np.abs(np.linalg.det(frames)) * (weights * gram).sum(axis=(1, 2))
         doubtful = total(data.comm, energies[self._unproven[self._row[cells]]])
-        if doubtful > total(data.comm, self._terms.round_off):
-            self._terms.doubt("mesh", "some cells at the Dirichlet boundary are nearly tangled")
+        if doubtful > total(data.comm, self._accuracy.round_off):
+            self.reasons["mesh"] = "some cells at the Dirichlet boundary are nearly tangled"
         return np.bincount(cells, energies, data.num_cells)
 
     def reaction(self, sides: Entities, u_D: Expr) -> Array:
@@ -153,14 +168,14 @@ class _Lifting:
 
     def _in_cones(self, cells: Array, squares: Array) -> Array:
         """(c w, w), from the mean of w^2 over each cone's base times its share of the cell."""
-        data = self._terms.data
+        data = self._data
         volumes = data.geometry.determinant_range[1] * data.cell.volume
         sums = np.bincount(cells, squares, data.num_cells) * data.cell.dim / (data.cell.dim + 2)
         return data.reaction_range.greatest * volumes * sums
 
     def from_edges(self, cells: Array, frames: Array, gram: Array) -> Array:
         """The `energy` of cones over edges, with their reaction. It notes w on their facets."""
-        data, cell = self._terms.data, self._terms.data.cell
+        data, cell = self._data, self._data.cell
         energy = self.energy(cells, frames, gram, volume=1 / 6)
         if not data.lower_order:
             return energy
@@ -175,7 +190,7 @@ class _Lifting:
 
     def on_sides(self) -> Array:
         """<alpha w, w> + <[w] / R, [w]>, with each cell's half of its interior facets."""
-        data = self._terms.data
+        data = self._data
         energies = np.zeros_like(self._on_facets)
         weights = [(part.sides, part.alpha) for part in data.robin]
         for mask, weight in weights + [(sides, 1 / R) for sides, R in data.barriers]:
@@ -184,6 +199,8 @@ class _Lifting:
                 density = positive_range(
                     "alpha or 1 / R", sides, sides.with_normal(weight * sides.measure)
                 )
+                if density.reason:
+                    self.reasons["alpha or 1 / R"] = density.reason
                 energies[used] = density.greatest * self._on_facets[used]
         # Half of [w]^2 is at most the sum of the two squares.
         both = data.topology.links.combine(energies)
@@ -198,9 +215,8 @@ def _frames(entities: Entities) -> Array:
     return np.concatenate([x.mean(axis=1, keepdims=True) - entities.cell.centre, tangents], axis=1)
 
 
-def _behind_other_facets(terms: Terms, lifting: _Lifting) -> Array:
+def _behind_other_facets(data: Data, lifting: _Lifting) -> Array:
     """The energy of w behind the facets that hold a Dirichlet edge, but have no such data."""
-    data = terms.data
     cell, numbers = data.cell, data.topology.separated(1)
     # Reversing an edge negates the products of its two slopes.
     ends = data.topology.entities(0).indices[:, cell.entities[1]]
@@ -222,19 +238,20 @@ def _behind_other_facets(terms: Terms, lifting: _Lifting) -> Array:
 
 
 def _behind_nested_facets(
-    terms: Terms, lifting: _Lifting, lines: DirichletLines, tolerance: float
+    data: Data, lifting: _Lifting, lines: DirichletLines, tolerance: float
 ) -> Array:
     """The same on nested hexahedra, from norms along the edges."""
-    data = terms.data
     squares = np.zeros((*data.is_dirichlet.shape, len(data.cell.entities[1]), 2))
     for mask, u_D in data.dirichlet:
         edges, edge = edges_of(data, mask)
         squares[edges.cells, facets_of(edges), edge] = lifting.squares(edges, u_D)
     cones, continuous = lines.cones(squares, tolerance)
     if lines.run_inside:
-        terms.doubt("continuity", "an interior Dirichlet facet has an edge with hanging vertices")
+        lifting.reasons["continuity"] = (
+            "an interior Dirichlet facet has an edge with hanging vertices"
+        )
     if not continuous:
-        terms.doubt("continuity", "a Dirichlet part ends inside the edge of a coarser cell")
+        lifting.reasons["continuity"] = "a Dirichlet part ends inside the edge of a coarser cell"
     # The slopes are w - (t - 1/2) w' and w', and 2 |x y| <= x^2 + y^2.
     value, slope = cones.norms.T
     gram = 2 * np.eye(2) * np.column_stack([value + slope / 2, slope])[..., None] ** 2

@@ -21,7 +21,6 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from apost.mesh.functions import degree_of, is_flux
-from apost.parallel import Array
 from apost.problem import Data
 from apost.problem.permeability import inverse
 
@@ -34,12 +33,10 @@ class Flux(NamedTuple):
     Attributes:
         function: t.
         potential: p; None where there is no reaction.
-        imbalance: A bound on the error, in each cell, of the integral of c p that t balances.
     """
 
     function: fem.Function
     potential: fem.Function | None = None
-    imbalance: Array | float = 0.0
 
 
 @dataclass(frozen=True)

@@ -7,33 +7,51 @@ its radius of the distance from sigma_h to its centre. The terms of the data add
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
-from apost.bounds.fields import Field, Flux
-from apost.bounds.integrals import norm, squared_norm, upper_root
-from apost.bounds.terms import Terms
+from apost.bounds.fields import Field
+from apost.bounds.integrals import lower_root, norm, squared_norm, upper_root
+from apost.bounds.norms import Accuracy, Reasons, energy_norm, joined, unproven_energy
 from apost.parallel import Array
+from apost.problem import Data
 
 
-class Hypercircle:
-    """The bounds from the sphere of s and t. Collective.
-
-    Args:
-        terms: It evaluates the norms.
-        field: The extended flux whose error is bounded.
-        s, t: Those of the reconstructions.
-        mismatch: The root of the squared terms of the data, on each cell.
+class Hypercircle(NamedTuple):
+    """The bounds from the sphere of s and t.
 
     Attributes:
         lower, upper: The bounds on the error.
         slack: Each cell's share of the radius and the mismatch, by which they differ.
+        reasons: Why its own integrals are not proven.
     """
 
-    def __init__(self, terms: Terms, field: Field, s: Field, t: Flux, mismatch: Array) -> None:
-        data, twice_off_centre = terms.data, field + field - t - s
-        squares = terms.checked_energy(squared_norm(data, twice_off_centre, terms.floor))
-        radius = terms.distance(Field.of(t) - s) / 2
-        nearest = norm(data, np.sqrt((squares.values - squares.error).clip(min=0))) / 2
-        slack = norm(data, radius) + norm(data, mismatch)
-        self.lower, self.upper = nearest - slack, norm(data, upper_root(squares)) / 2 + slack
-        self.slack = np.hypot(radius, mismatch)
+    lower: float
+    upper: float
+    slack: Array
+    reasons: Reasons
+
+
+def hypercircle(
+    data: Data, field: Field, s: Field, t: Field, mismatch: Array, accuracy: Accuracy
+) -> Hypercircle:
+    """Measure the sphere. Collective.
+
+    Args:
+        data: The problem's data.
+        field: The extended flux whose error is bounded.
+        s, t: Those of the reconstructions.
+        mismatch: The root of the squared terms of the data, on each cell.
+        accuracy: How closely to integrate.
+    """
+    twice_off_centre = squared_norm(data, field + field - t - s, accuracy.floor)
+    diameter = energy_norm(data, t - s, accuracy)
+    radius = diameter.values / 2
+    slack = norm(data, radius) + norm(data, mismatch)
+    return Hypercircle(
+        norm(data, lower_root(twice_off_centre)) / 2 - slack,
+        norm(data, upper_root(twice_off_centre)) / 2 + slack,
+        np.hypot(radius, mismatch),
+        joined(unproven_energy(data, twice_off_centre), diameter.reasons),
+    )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -60,7 +59,7 @@ def over_cells(
 
 def squared_norm(data: Data, field: Field, floor: Array | float) -> Integrals:
     """The energy (a, a) of an extended flux on each owned cell, with its sides. Collective."""
-    return _with_sides(energy_in_cells(data, field, floor), on_sides(data, [field], floor))
+    return with_sides(energy_in_cells(data, field, floor), on_sides(data, [field], floor))
 
 
 def inner(data: Data, a: Field, b: Field, magnitude: Array, floor: Array) -> Integrals:
@@ -74,7 +73,7 @@ def inner(data: Data, a: Field, b: Field, magnitude: Array, floor: Array) -> Int
     in_cells = over_cells(
         data, integrand, degree, floor, rtol=1e-13, over=divisors(data.K), magnitude=magnitude
     )
-    return _with_sides(in_cells, on_sides(data, [a, b], floor))
+    return with_sides(in_cells, on_sides(data, [a, b], floor))
 
 
 def energy_in_cells(data: Data, field: Field, floor: Array | float) -> Integrals:
@@ -119,32 +118,13 @@ def on_sides(
     return Integrals(values, error, obstacle)
 
 
-def _with_sides(in_cells: Integrals, sides: Integrals) -> Integrals:
+def with_sides(in_cells: Integrals, sides: Integrals) -> Integrals:
+    """The integrals over each cell and over its sides together."""
     return Integrals(
         in_cells.values + sides.values.sum(axis=1),
         in_cells.error + sides.error.sum(axis=1),
         in_cells.obstacle or sides.obstacle,
     )
-
-
-def energy_error(data: Data, field: Field, exact: Expr, floor: Array) -> Array:
-    """The norm of the field's difference from that of the potential `exact`, per cell. Collective.
-
-    It warns unless the norm over all cells is proven right to 1 %.
-    """
-    sigma_h, inverse_K_sigma_h = (field - Field.drive(data)).expressions(data.K)
-    gradient = ufl.grad(exact)
-    integrand = ufl.dot(inverse_K_sigma_h + gradient, sigma_h + data.K * gradient)
-    if data.reaction is not None:
-        integrand += data.reaction * (summed(field.reacting) - exact) ** 2
-    in_cells = over_cells(data, integrand, field.degree + 2, floor, over=divisors(data.K))
-    found = _with_sides(in_cells, on_sides(data, [field], floor, exact))
-    allowed = 0.02 * total(data.comm, found.values) + 1e6 * total(data.comm, floor)
-    if found.obstacle or total(data.comm, found.error) > allowed:
-        place = data.all_cells.worst_place(found.error)
-        cause = found.obstacle or f"is too rough to be integrated well in {place}"
-        warnings.warn(f"The error may be inaccurate: u_exact or K {cause}.", stacklevel=4)
-    return np.sqrt(found.values.clip(min=0))
 
 
 def divergence(data: Data, flux: fem.Function) -> Expr:
@@ -158,6 +138,11 @@ def divergence(data: Data, flux: fem.Function) -> Expr:
 def upper_root(squares: Integrals) -> Array:
     """Upper bounds on norms, from their squares."""
     return np.sqrt((squares.values + squares.error).clip(min=0))
+
+
+def lower_root(squares: Integrals) -> Array:
+    """Lower bounds on norms, from their squares."""
+    return np.sqrt((squares.values - squares.error).clip(min=0))
 
 
 def norm(data: Data, local: Array) -> float:
@@ -174,7 +159,7 @@ def round_off(data: Data, potential: fem.Function) -> Array:
     geometry, K, values = data.geometry, data.permeability, data.spaces.read(potential)
     variation = size(values - values[:, :1])
     level = largest(data.comm, np.abs(potential.x.array))
-    jitter = 100 * EPSILON * level + 10 * geometry.noise * variation
+    jitter = 100 * EPSILON * level + 10 * data.noise * variation
     stiffness = np.einsum("cii->c", data.centre_metric)
     if data.gravity is not None:  # as much as the potential whose gradient it is
         g = data.all_cells.sample(data.gravity, data.cell.centre[None])[:, 0]
@@ -184,12 +169,3 @@ def round_off(data: Data, potential: fem.Function) -> Array:
     if data.lower_order:
         squares += data.conductances.sum(axis=1) * jitter**2
     return squares
-
-
-def remove_mean(data: Data, potential: fem.Function) -> fem.Function:
-    """Give a nodal potential zero mean, in place, if nothing fixes it. Collective."""
-    if data.floating:
-        cells, n = data.all_cells, degree_of(potential) + data.cell.dim
-        integral = total(data.comm, integrate(cells, potential * cells.measure, n, rtol=0).values)
-        potential.x.array[:] -= integral / total(data.comm, data.geometry.volumes)
-    return potential

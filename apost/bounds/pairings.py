@@ -11,10 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from dolfinx import fem
 
+from apost.bounds.conformity import flux_jumps, flux_moments, nodal_values, potential_moments
 from apost.bounds.fields import Flux
 from apost.mesh.functions import degree_of
 from apost.mesh.reference import ReferenceCell
-from apost.parallel import Array, total
+from apost.parallel import Array, largest, total
 from apost.problem import Data
 from apost.spaces.bases import flux_basis, potential_basis
 
@@ -26,26 +27,16 @@ class Pairing(NamedTuple):
     error: float
 
 
-def flux_moments(data: Data, flux: fem.Function) -> Array:
-    """The outward moments on each side."""
-    trace = flux_basis(data.cell, degree_of(flux)).trace
-    return np.tensordot(data.spaces.read(flux), trace, axes=(1, 2))
-
-
-def _nodal(data: Data, potential: fem.Function) -> Array:
-    return data.spaces.values(potential, potential_basis(data.cell, degree_of(potential)).nodes)
-
-
-def potential_moments(data: Data, potential: fem.Function, degree: int) -> Array:
-    """The moments up to this degree on each side."""
-    moments = potential_basis(data.cell, degree_of(potential)).moments(degree)
-    return np.tensordot(_nodal(data, potential), moments, axes=(1, 2))
-
-
 def dirichlet_mismatch(data: Data, potential: fem.Function, degree: int) -> Array:
     """The moments of u_D - s on the Dirichlet sides, and zero on the others."""
     own = potential_moments(data, potential, degree)
     return data.dirichlet_moments(degree) - own * data.is_dirichlet[..., None]
+
+
+def largest_mean_mismatch(data: Data, s: fem.Function) -> float:
+    """A bound on the mean of u_D - s over any Dirichlet side."""
+    means = np.abs(dirichlet_mismatch(data, s, 0)[..., 0]) + data.error("u_D")
+    return max(largest(data.comm, means), 0)
 
 
 def pair_dirichlet(data: Data, s: fem.Function, flux: fem.Function) -> Pairing:
@@ -70,14 +61,17 @@ def pair_gradient(data: Data, flux: fem.Function, potential: fem.Function) -> fl
     points, weights = cell.rule((k + p) // 2 + 2)
     tables = flux_basis(cell, k).tabulate(points), potential_basis(cell, p).gradients(points)
     products = cell.volume * np.einsum("q,qia,qib->ab", weights, *tables, optimize=True)
-    nodal = _nodal(data, potential)
+    nodal = nodal_values(data, potential)
     return total(data.comm, np.vdot(data.spaces.read(flux) @ products, nodal - nodal[:, :1]))
 
 
 def pair_source(data: Data, v: fem.Function, t: Flux | None = None) -> Pairing:
-    """(f, v), or with a flux t the whole of (f - div t - c p, v) - <g_N - t . n, v>."""
+    """(f, v), or with a flux t the whole of (f - div t - c p, v) - <rho, v>.
+
+    rho is g_N - t . n on the Neumann part, and minus the jump of t . n inside.
+    """
     degree = degree_of(v)
-    modes = _nodal(data, v) @ potential_basis(data.cell, degree).modes().T
+    modes = nodal_values(data, v) @ potential_basis(data.cell, degree).modes().T
     source = data.source(degree)
     error = total(data.comm, data.error("f") * _peaks(data.cell, degree, modes))
     if t is None:
@@ -89,12 +83,12 @@ def pair_source(data: Data, v: fem.Function, t: Flux | None = None) -> Pairing:
         error += total(data.comm, taken.error * _peaks(data.cell, degree, modes))
     divergence = data.spaces.read(flux) @ flux_basis(data.cell, degree_of(flux)).divergence.T
     inside = (source - _fit(divergence, modes)) * modes
-    traces = potential_moments(data, v, degree)[data.is_neumann]
-    outflow = _fit(flux_moments(data, flux)[data.is_neumann], traces)
-    boundary = (data.neumann_moments(degree)[data.is_neumann] - outflow) * traces
-    peaks = _peaks(data.cell.facet, degree, traces)
+    traces, moments = potential_moments(data, v, degree), flux_moments(data, flux)
+    outflow = moments * data.is_neumann[..., None] + flux_jumps(data, flux, moments)
+    on_sides = (data.neumann_moments(degree) - _fit(outflow, traces)) * traces
+    peaks = _peaks(data.cell.facet, degree, traces[data.is_neumann])
     error += total(data.comm, data.error("g_N")[data.is_neumann] * peaks)
-    return Pairing(total(data.comm, inside) - total(data.comm, boundary), error)
+    return Pairing(total(data.comm, inside) - total(data.comm, on_sides), error)
 
 
 def _peaks(shape: ReferenceCell, degree: int, modes: Array) -> Array:
@@ -104,4 +98,6 @@ def _peaks(shape: ReferenceCell, degree: int, modes: Array) -> Array:
 
 def _fit(moments: Array, like: Array) -> Array:
     """Rows of moments, cut or padded with zeros to the length of those in `like`."""
-    return np.pad(moments, ((0, 0), (0, like.shape[1])))[:, : like.shape[1]]
+    fitted, count = np.zeros_like(like), min(moments.shape[-1], like.shape[-1])
+    fitted[..., :count] = moments[..., :count]
+    return fitted

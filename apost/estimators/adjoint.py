@@ -11,22 +11,25 @@ import numpy as np
 from dolfinx import fem
 
 from apost.bounds.fields import Flux
-from apost.estimators.upper import UpperBound
+from apost.bounds.upper import UpperBound
+from apost.estimators.search import Reconstructions
 from apost.parallel import anywhere, largest
 from apost.problem import Data
 from apost.reconstruction.approximation import Approximation
 from apost.reconstruction.potential.choice import admissible
 
 
-def mirrored(primal: UpperBound, adjoint: Data) -> UpperBound | None:
+def mirrored(found: Reconstructions, adjoint: Data) -> UpperBound | None:
     """The adjoint's bound from the primal s and t; None unless z is of that kind. Collective."""
+    primal = found.bound
     if (levels := _levels(primal.data, adjoint)) is None:
         return None
-    (a, b), t, s = levels, primal.t.function.copy(), primal.s.copy()
+    (a, b), t, s = levels, primal.t.function.copy(), primal.s.conforming.copy()
     t.x.array[:] /= a - b
     s.x.array[:] = (s.x.array - b) / (a - b)
-    given = Approximation(t, None, None, primal.given.least_degree)
-    return UpperBound(adjoint, given, admissible(adjoint, s), Flux(t))
+    given = Approximation(t, None, None, found.given.least_degree)
+    step = "It is the problem's own, scaled and shifted."
+    return Reconstructions.of(adjoint, given, (admissible(adjoint, s), step), (Flux(t), step)).bound
 
 
 def _levels(data: Data, adjoint: Data) -> tuple[float, float] | None:

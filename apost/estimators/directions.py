@@ -26,7 +26,7 @@ def rough_axes(data: Data, estimate: Estimate) -> Array:
     gets the energy of each one times the square of its degree along that axis. Near a singular edge
     that leaves out the edge's own direction. The boundary terms count for all axes. Collective.
     """
-    dim, gap = data.cell.dim, estimate.upper.gap
+    dim, gap = data.cell.dim, estimate.found.bound.gap
     rule, n = Quadrature(data, gap.degree, margin=0), gap.degree + 1
     degrees = np.indices([n] * dim).reshape(dim, -1)
     legendre = legvander(2 * rule.points - 1, n - 1) * np.sqrt(2 * np.arange(n) + 1)
@@ -45,7 +45,7 @@ def rough_axes(data: Data, estimate: Estimate) -> Array:
         energies[chunk.cells] = np.vecdot(tests @ flux, tests @ gradient).clip(min=0)
     errors = shares(energies) * energies.sum(axis=1, keepdims=True)
     if not is_cellwise_constant(data.f):
-        beyond = tests.T * (degrees.max(axis=0) > degree_of(estimate.flux))
+        beyond = tests.T * (degrees.max(axis=0) > degree_of(estimate.found.bound.t.function))
         modes = data.all_cells.sample(data.f, rule.points, lambda f: f @ beyond)
         errors += shares(np.nan_to_num(modes) ** 2) * part("source") ** 2
     errors += (part("dirichlet") + part("neumann")) ** 2

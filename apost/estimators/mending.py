@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from apost.bounds.fields import Field
 from apost.bounds.integrals import norm, on_sides
-from apost.estimators.upper import UpperBound, combine
+from apost.bounds.upper import UpperBound, combine
+from apost.estimators.search import Reconstructions
 from apost.hybrid.traces import Conditions
 from apost.mesh.functions import degree_of, element
 from apost.mesh.geometry import det
@@ -35,45 +37,57 @@ _STRETCHED, _CONTRAST = 3.0, 10.0
 _MAX_ENTRIES = 4e8
 #: The terms of the data that each reconstruction leaves.
 _OF_DATA = {"flux": ("source", "neumann"), "potential": ("dirichlet",)}
+NEAREST_FLUX = "t is the nearest equilibrated flux of degree {}, from a global solve."
+NEAREST_POTENTIAL = "s is the nearest conforming potential of degree {}, from a global solve."
 
 
-def mend(bound: UpperBound, *, raise_potential: bool = True) -> UpperBound:
-    """The bound with richer reconstructions, where they pay. Collective.
+def mend(found: Reconstructions, names: list[str]) -> Reconstructions:
+    """Richer reconstructions, where they pay. Collective.
 
     Args:
-        bound: It may be changed in place.
-        raise_potential: Whether s may have a higher degree.
+        found: Those at hand.
+        names: Which of "flux" and "potential" may be replaced.
     """
-    if bound.value() ** 2 <= total(bound.data.comm, bound.terms.round_off):
-        return bound
-    with suppress(SolverError):  # the bound at hand stays valid
-        stretched = _anisotropy(bound.data) > _STRETCHED
-        _take_nearest(bound, ["flux", "potential"][: 1 + raise_potential], stretched)
-        if raise_potential and all(_is_much(bound, name, stretched) for name in _OF_DATA):
-            return _take_solutions(bound)
-    return bound
+    data = found.bound.data
+    if found.bound.value() <= found.bound.accuracy.noise(data):
+        return found
+    stretched = _anisotropy(data) > _STRETCHED
+    try:
+        for richer in _nearest(found, names, stretched):
+            found = richer
+        if len(names) == 2 and all(_is_much(found.bound, name, stretched) for name in names):
+            for richer in _solutions(found):
+                found = richer
+    except SolverError:
+        return found.noting("A solve for richer reconstructions failed, so these were kept.")
+    return found
 
 
-def _take_nearest(bound: UpperBound, names: list[str], stretched: Array) -> None:
-    """Replace t or s by the one of a higher degree that is nearest to sigma_h.
+def _nearest(
+    found: Reconstructions, names: list[str], stretched: Array
+) -> Iterator[Reconstructions]:
+    """Replace t or s, step by step, by the one of a higher degree that is nearest to sigma_h.
 
     That is tried where the terms of the data inflate the bound, and once where the cells are of a
-    kind on which local reconstructions are far from the best.
+    kind on which local reconstructions are far from the best. One that gains little is left alone.
     """
+    bound = found.bound
     hard = {"flux": stretched | _high_contrast(bound.data), "potential": stretched}
     suspect = [
         name for name in names if _is_much(bound, name, hard[name]) and _is_small(bound, name)
     ]
     while names:
-        before, without = bound.value(), {name: _without_data(bound, name) for name in names}
+        before = found.bound.value()
+        without = {name: _without_data(found.bound, name) for name in names}
         name = min(names, key=without.__getitem__)
-        inflated = before > _INFLATED * without[name]
-        if not (inflated or suspect):
-            break
-        name = name if inflated else suspect[0]
-        _enrich(bound, name, 2 if inflated else 1)
+        is_inflated = before > _INFLATED * without[name]
+        if not (is_inflated or suspect):
+            return
+        name = name if is_inflated else suspect[0]
+        found = _enriched(found, name, 2 if is_inflated else 1)
+        yield found
         suspect = [other for other in suspect if other != name]
-        if before < _PAYS * bound.value():
+        if before < _PAYS * found.bound.value():
             names = [other for other in names if other != name]
 
 
@@ -87,7 +101,7 @@ def _without_data(bound: UpperBound, name: str) -> float:
     if name == "potential" and data.robin:
         stiff = data.conductances[:, :-1] > np.einsum("cii->c", data.centre_metric)[:, None]
         if anywhere(data.comm, stiff := stiff & data.is_robin):
-            squares = on_sides(data, [bound.field - bound.field_of_s], bound.terms.floor).values
+            squares = on_sides(data, [bound.field - bound.field_of_s], bound.accuracy.floor).values
             parts[name] = np.sqrt((parts[name] ** 2 - (squares * stiff).sum(axis=1)).clip(min=0))
     return norm(data, combine(parts))
 
@@ -101,36 +115,37 @@ def _is_small(bound: UpperBound, name: str) -> bool:
     """Whether the global system of the next degree is factorised, and so worth a mere suspicion."""
     data, (family, present) = (
         bound.data,
-        ("RT", bound.t.function) if name == "flux" else ("Lagrange", bound.s),
+        ("RT", bound.t.function) if name == "flux" else ("Lagrange", bound.s.function),
     )
     richer = element(family, data.cell.name, degree_of(present) + 1)
     shared = richer.dim - richer.num_entity_dofs[-1][0]
     return total(data.comm, data.num_cells) * shared / 2 <= DIRECT_LIMIT[data.cell.dim]
 
 
-def _take_solutions(bound: UpperBound) -> UpperBound:
+def _solutions(found: Reconstructions) -> Iterator[Reconstructions]:
     """Try the problem's own solutions of a higher degree as s and t, with their hypercircle.
 
     On thin cells the two parts of the error have layers along the facets that no polynomial
     follows. Then both terms come to the whole error, and their sum is the root of 2 too large.
     """
-    data = bound.data
-    first = max(degree_of(bound.primary) + 1, degree_of(bound.t.function))
-    first = max(first, degree_of(bound.s) - 1)
+    data, t, s = found.bound.data, found.bound.t.function, found.bound.s.function
+    first = max(degree_of(found.given.primary) + 1, degree_of(t), degree_of(s) - 1)
     for wanted in (first, first + 2):
         if (degree := affordable(data, "RT", wanted)) < max(wanted - 1, first):
-            break
-        before = norm(data, combine(bound.scaled_parts()))
-        other = from_solutions(data, bound.given, degree, bound.relative())
-        circle = other.draw_hypercircle()
-        bound = other if circle.upper < before else bound
-        if before < _PAYS * circle.upper or circle.upper < _INFLATED * circle.lower:
-            break
-    return bound
+            return
+        before = norm(data, combine(found.bound.scaled_parts()))
+        other = from_solutions(data, found.given, degree, found.relative())
+        sphere = other.bound.hypercircle
+        assert sphere is not None
+        if sphere.upper < before and (found.bound.reasons or not other.bound.reasons):
+            found = other
+            yield found
+        if before < _PAYS * sphere.upper or sphere.upper < _INFLATED * sphere.lower:
+            return
 
 
-def from_solutions(data: Data, given: Approximation, degree: int, share: float) -> UpperBound:
-    """The bound whose t and s are the mixed and the conforming solution. Collective.
+def from_solutions(data: Data, given: Approximation, degree: int, share: float) -> Reconstructions:
+    """The mixed and the conforming solution as t and s, with their hypercircle. Collective.
 
     They are solved as far as an error of this `share` of the flux needs.
     """
@@ -138,17 +153,27 @@ def from_solutions(data: Data, given: Approximation, degree: int, share: float) 
     t = closest_flux(data, degree, conditions, Field.drive(data), options)
     s = galerkin(data, degree + 1, options=sufficient(share))
     s.name = "reconstructed_potential"
-    return UpperBound(data, given, s, t)
+    found = Reconstructions.of(
+        data,
+        given,
+        (s, f"s is the conforming solution of degree {degree + 1}."),
+        (t, f"t is the mixed solution of degree {degree}."),
+    )
+    return replace(found, bound=found.bound.with_hypercircle())
 
 
-def _enrich(bound: UpperBound, name: str, rise: int) -> None:
-    data, is_flux = bound.data, name == "flux"
-    present = degree_of(bound.t.function if is_flux else bound.s)
-    degree = affordable(data, "RT" if is_flux else "Lagrange", present + rise)
-    if degree >= present and is_flux:
-        bound.offer_flux(nearest_equilibrated(data, bound.field, degree, before_repair(data)))
-    elif degree >= present:
-        bound.offer_potential(closest_potential(data, bound.field, degree, bound.s, CORRECTION))
+def _enriched(found: Reconstructions, name: str, rise: int) -> Reconstructions:
+    """With t or s this many degrees higher, if that is affordable and gives a better bound."""
+    bound, data = found.bound, found.bound.data
+    present = degree_of(bound.t.function if name == "flux" else bound.s.function)
+    degree = affordable(data, "RT" if name == "flux" else "Lagrange", present + rise)
+    if degree < present:
+        return found
+    if name == "flux":
+        t = nearest_equilibrated(data, bound.field, degree, before_repair(data))
+        return found.offer_flux(t, NEAREST_FLUX.format(degree))
+    s = closest_potential(data, bound.field, degree, bound.s.function, CORRECTION)
+    return found.offer_potential(s, NEAREST_POTENTIAL.format(degree))
 
 
 def affordable(data: Data, family: str, degree: int) -> int:

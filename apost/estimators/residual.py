@@ -9,8 +9,10 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
+from apost.bounds.fields import Flux
 from apost.bounds.integrals import norm, over_cells
-from apost.bounds.terms import Terms
+from apost.bounds.norms import Accuracy
+from apost.bounds.residual import divergence_residual
 from apost.mesh.functions import degree_of
 from apost.mesh.geometry import diameters
 from apost.methods import Solution
@@ -53,15 +55,15 @@ def residual_estimate(solution: Solution) -> ResidualEstimate:
             "The residual estimator knows no reaction, gravity, Robin part or barrier. "
             "Use apost.estimate."
         )
-    terms, gamma = Terms(data, solution.potential), inverse(data.K) * solution.flux
+    accuracy, gamma = Accuracy.of(data, solution.potential), inverse(data.K) * solution.flux
     law = gamma + ufl.grad(solution.potential)
     floor, highest = (
-        terms.floor / data.permeability.least,
+        accuracy.floor / data.permeability.least,
         max(degree, degree_of(solution.potential)),
     )
     darcy = over_cells(data, ufl.dot(law, law), highest, floor, over=divisors(data.K)).values
     parts = {
-        "divergence": terms.divergence(solution.equilibrated),
+        "divergence": divergence_residual(data, Flux(solution.flux), accuracy).values,
         "darcy": data.geometry.diameters * np.sqrt(darcy),
         "jump": _tangential_jumps(data, gamma, degree),
     }

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from decimal import ROUND_CEILING, Context
+from functools import cached_property
 from html import escape
 from typing import NamedTuple
 
@@ -10,14 +10,20 @@ import numpy as np
 from dolfinx import fem
 from ufl.core.expr import Expr
 
+from apost.arguments import checked
+from apost.assembly.errors import energy_error
 from apost.bounds.fields import Field
-from apost.bounds.integrals import energy_error, norm
-from apost.estimators.sharpening import Sharpened
-from apost.estimators.upper import PARTS, UpperBound, combine
+from apost.bounds.integrals import norm
+from apost.bounds.residual import divergence_residual
+from apost.bounds.rounding import RoundedDown, RoundedUp
+from apost.bounds.upper import PARTS, combine
+from apost.bounds.verdict import Verdict, reconstruction_bounds
+from apost.estimators.search import Reconstructions
 from apost.mesh.curved import FLATTENED, why_flattened
 from apost.parallel import Array
 from apost.problem import Problem
 from apost.problem.conversion import as_expression
+from apost.reconstruction.approximation import Copies
 
 
 class ReconstructionNorms(NamedTuple):
@@ -39,6 +45,9 @@ class ReconstructionNorms(NamedTuple):
 class Estimate:
     """A bound on the error, as `estimate` and `certify` return it. Its methods are collective.
 
+    It belongs to the data and the solution as they were when it was made. A format, as in
+    ``f"{estimate.bound:.3e}"``, rounds each bound outwards.
+
     Attributes:
         bound: The upper bound. Its square is the sum over cells of
             (potential + dirichlet)^2 + (flux + source + neumann)^2.
@@ -50,70 +59,78 @@ class Estimate:
         parts: The root of the sum of squares of each of the five terms. Where the hypercircle gives
             a smaller bound they are scaled to it; with `effectivity` they are those of finer
             reconstructions than `potential` and `flux`.
-        potential: The reconstructed potential s, in H1, on the problem's mesh.
-        flux: The equilibrated flux t, in H(div), on the problem's mesh.
+        steps: How `potential` and `flux` were found, one sentence a step.
         guaranteed: Whether the hypotheses of the bounds hold.
         reasons: Why they do not.
         flattened: Whether the mesh has lost its curved sides, in `read_mesh` or by remeshing. The
             bounds are then those of the domain with straight sides.
         problem: The problem.
-        upper: All that the intervals and the refinement need to know of it.
+        found, verdict: All that the intervals and the refinement need to know of it.
     """
 
     def __init__(
-        self,
-        problem: Problem,
-        upper: UpperBound,
-        lower_bound: float | None,
-        sharpened: Sharpened | None = None,
+        self, problem: Problem, found: Reconstructions, verdict: Verdict, copies: Copies
     ) -> None:
-        self.problem = problem
-        self.upper, self._terms, data = upper, upper.terms, upper.data
-        self._local = sharpened.parts if sharpened else upper.scaled_parts()
-        local = combine(self._local)
-        self.bound, self.lower_bound = norm(data, local), lower_bound
-        energy = upper.least_energy()
-        self.relative_bound = self.bound / energy if energy else np.inf if self.bound else 0.0
-        self.indicators = self.subregion_indicators = data.spaces.cellwise(local, "indicators")
-        self.parts = {name: norm(data, self._local[name]) for name in PARTS}
-        self.potential, self.flux = upper.s, upper.t.function
-        self.reasons = upper.terms.reasons
-        self.guaranteed = not self.reasons
-        self.flattened = bool(why_flattened(data.mesh))
+        self.problem, self.found, self.verdict = problem, found, verdict
+        self._data, self._copies = found.bound.data, copies
+        self.bound: float = RoundedUp(verdict.upper)
+        self.relative_bound: float = RoundedUp(verdict.relative)
+        self.lower_bound: float | None = (
+            None if verdict.lower is None else RoundedDown(verdict.lower)
+        )
+        self.indicators = self._data.spaces.cellwise(combine(verdict.parts), "indicators")
+        self.subregion_indicators = self.indicators
+        self.parts = {name: RoundedUp(norm(self._data, verdict.parts[name])) for name in PARTS}
+        self.steps, self.reasons, self.guaranteed = (
+            found.steps,
+            verdict.reasons,
+            not verdict.reasons,
+        )
+        self.flattened = bool(why_flattened(self._data.mesh))
+
+    @cached_property
+    def potential(self) -> fem.Function:
+        """The reconstructed potential s, on the problem's mesh. It is in H1, unless it is yours."""
+        return self._copies.for_user(self.found.bound.s.function)
+
+    @cached_property
+    def flux(self) -> fem.Function:
+        """The equilibrated flux t, on the problem's mesh. It is in H(div), unless it is yours."""
+        return self._copies.for_user(self.found.bound.t.function)
 
     def local_part(self, name: str) -> fem.Function:
         """One of the `parts` on each cell, as a DG0 Function."""
-        if name not in PARTS:
-            raise ValueError(f"Unknown part {name!r}: use one of {list(PARTS)}.")
-        return self._terms.data.spaces.cellwise(self._local[name], name)
+        with checked(self._data.comm, name=name):
+            if name not in PARTS:
+                raise ValueError(f"Unknown part {name!r}: use one of {list(PARTS)}.")
+        return self._data.spaces.cellwise(self.verdict.parts[name], name)
 
     def reconstruction_bounds(self) -> ReconstructionNorms:
         """Guaranteed bounds on the errors of `flux` and `potential` themselves."""
-        dirichlet, oscillation = self.upper.parts["dirichlet"], self.upper.oscillation
-        gap = self._terms.distance(self.upper.gap)
-        flux = np.hypot(gap + dirichlet, oscillation)
-        potential = np.hypot(gap + oscillation, dirichlet)
-        return self._norms(flux, potential)
+        return ReconstructionNorms(
+            *map(RoundedUp, self._norms(*reconstruction_bounds(self.found.bound)))
+        )
 
     def reconstruction_errors(self, u_exact: Expr | float) -> ReconstructionNorms:
         """What `reconstruction_bounds` bounds, given the exact potential in UFL."""
-        data, floor = self._terms.data, self._terms.round_off
+        data, bound = self._data, self.found.bound
         exact = as_expression(data.mesh, u_exact, "u_exact", ())
-        fields = Field.of(self.upper.t), self.upper.field_of_s
-        return self._norms(*(energy_error(data, field, exact, floor) for field in fields))
-
-    def _norms(self, flux: Array, potential: Array) -> ReconstructionNorms:
-        with_div = np.hypot(flux, self._terms.divergence(self.upper.t))
-        return ReconstructionNorms(
-            *(norm(self._terms.data, x) for x in (flux, with_div, potential))
+        flux = energy_error(data, Field.of(bound.t), exact, bound.accuracy.round_off)
+        potential = energy_error(data, bound.field_of_s, exact, bound.accuracy.round_off)
+        return self._norms(
+            flux, divergence_residual(data, bound.t, bound.accuracy).values, potential
         )
+
+    def _norms(self, flux: Array, divergence: Array, potential: Array) -> ReconstructionNorms:
+        local = flux, np.hypot(flux, divergence), potential
+        return ReconstructionNorms(*(norm(self._data, values) for values in local))
 
     def _rows(self) -> list[tuple[str, str]]:
         rows = [("error bound", f"{self.bound:.6e}")]
         rows += [(f"  {name}", f"{value:.6e}") for name, value in self.parts.items()]
         if np.isfinite(self.relative_bound):
-            percent = Context(2, ROUND_CEILING).create_decimal(100 * self.relative_bound)
-            rows.append(("relative", f"at most {float(percent):g} %"))
+            percent = float(f"{RoundedUp(100 * self.relative_bound):.2g}")
+            rows.append(("relative", f"at most {percent:g} %"))
         if self.lower_bound is not None:
             rows.append(("lower bound", f"{self.lower_bound:.6e}"))
         if self.flattened:

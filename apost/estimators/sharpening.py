@@ -14,15 +14,20 @@ import numpy as np
 import ufl
 
 from apost.bounds.integrals import norm
-from apost.estimators.lower import LowerBound
-from apost.estimators.mending import affordable, from_solutions
-from apost.estimators.upper import UpperBound, combine
+from apost.bounds.lower import LowerBound
+from apost.bounds.norms import energy_norm
+from apost.bounds.residual import flux_term
+from apost.bounds.upper import UpperBound, combine
+from apost.bounds.verdict import Terms, terms_on_parents
+from apost.estimators.lower import FromBelow, find_lower_bound
+from apost.estimators.mending import NEAREST_FLUX, NEAREST_POTENTIAL, affordable, from_solutions
+from apost.estimators.search import Reconstructions
 from apost.mesh.curved import has_chart
 from apost.mesh.functions import degree_of, is_flux
 from apost.mesh.marking import bulk, splittable
 from apost.mesh.refinement import split
 from apost.mesh.transfer import MeshTransfer
-from apost.parallel import Array, anywhere, total
+from apost.parallel import anywhere, total
 from apost.problem import Data, Problem
 from apost.progress import phase
 from apost.reconstruction.approximation import Approximation
@@ -40,52 +45,58 @@ _BULK = 0.7
 
 
 class Sharpened(NamedTuple):
-    """The best bounds that were found, with their terms summed over the cells of the first mesh.
+    """The best bounds that were found.
 
     Attributes:
         lower: The lower bound.
-        parts: The terms of the upper bound.
+        terms: Those of the upper bound, summed over the cells of the first mesh.
+        step: A sentence on where they come from, unless they are the first ones.
         cap: What ended the work before the effectivity was reached; otherwise None.
     """
 
-    lower: float
-    parts: dict[str, Array]
-    cap: str | None
+    lower: LowerBound
+    terms: Terms
+    step: str | None = None
+    cap: str | None = None
 
 
 @phase("sharpening")
-def sharpen(problem: Problem, first: UpperBound, effectivity: float) -> Sharpened:
+def sharpen(problem: Problem, first: Reconstructions, effectivity: float) -> Sharpened:
     """Refine the reconstructions until upper <= effectivity * lower. Collective."""
     minor = min(np.sqrt(effectivity - 1) / 4, 0.1)  # a part this small costs little of the gap
-    upper, lower, transfer = first, LowerBound(first, minor), None
-    best = Sharpened(lower.value, first.scaled_parts(), None)
+    data, latest, transfer = first.bound.data, first, None
+    below = find_lower_bound(first, minor)
+    best = Sharpened(below.bound, terms_on_parents(data, first.bound, None))
     for step in count():
-        bound = norm(first.data, combine(best.parts))
-        if bound <= effectivity * best.lower:
+        bound = norm(data, combine(best.terms.parts))
+        if bound <= effectivity * best.lower.value:
             return best
-        if cap := _obstacle(first, upper, bound, step):
+        if cap := _obstacle(first.bound, latest.bound, bound, step):
             break
-        given = upper.given
+        given = latest.given
         if step:  # the first step only enriches
-            if (finer := _split_at_gap(upper, lower)) is None:
+            if (finer := _split_at_gap(latest.bound, below)) is None:
                 cap = "the cells are as small as round-off allows"
                 break
             given = given.transferred(problem.data(), finer)
             problem = problem.transferred(finer)
             transfer = finer.after(transfer) if transfer else finer
         try:
-            upper = _enriched(problem.data(), given, first)
-            lower = LowerBound(upper, minor)
+            latest = _enriched(problem.data(), given, first)
+            below = find_lower_bound(latest, minor)
         except SolverError:
             cap = "a linear solve failed"
             break
-        if reasons := upper.terms.reasons:
+        terms = terms_on_parents(data, latest.bound, transfer)
+        if reasons := [*terms.reasons.values(), *below.bound.reasons.values()]:
             cap = f"on a finer mesh {reasons[0]}"
             break
-        best = best._replace(lower=max(best.lower, lower.value))
-        parts = {name: _summed(transfer, part) for name, part in upper.scaled_parts().items()}
-        if norm(first.data, combine(parts)) < bound:
-            best = best._replace(parts=parts)
+        if below.bound.value > best.lower.value:
+            best = best._replace(lower=below.bound)
+        if norm(data, combine(terms.parts)) < bound:
+            cells = total(data.comm, latest.bound.data.num_cells)
+            origin = f"The terms are those of richer reconstructions, on {cells:,.0f} cells."
+            best = best._replace(terms=terms, step=origin)
     return best._replace(cap=cap)
 
 
@@ -93,9 +104,9 @@ def _obstacle(first: UpperBound, latest: UpperBound, bound: float, step: int) ->
     """Why no further step is taken, or None."""
     data = first.data
     cells, given = (total(data.comm, b.data.num_cells) for b in (latest, first))
-    if first.terms.reasons:
+    if first.reasons:
         return "the hypotheses fail"
-    if bound**2 <= 1e4 * total(data.comm, first.terms.round_off):
+    if bound <= 100 * first.accuracy.noise(data):
         return "the error is at round-off"
     if step and not has_chart(latest.data.mesh):
         return "some cells are too curved to be refined"
@@ -111,31 +122,31 @@ def _depends_on_mesh(datum: ufl.core.expr.Expr) -> bool:
     return any(not isinstance(q, ufl.SpatialCoordinate | ufl.FacetNormal) for q in found)
 
 
-def _enriched(data: Data, given: Approximation, first: UpperBound) -> UpperBound:
-    """The bound from the best s and t, of a degree above sigma_h's and no less than at first."""
-    primary, field = given.primary, given.field(data)
+def _enriched(data: Data, given: Approximation, first: Reconstructions) -> Reconstructions:
+    """The best s and t, of a degree above sigma_h's and no less than at first."""
+    primary, field, share = given.primary, given.field(data), first.relative()
     degree = degree_of(primary) + 1
-    s_degree = affordable(data, "Lagrange", max(degree + is_flux(primary), degree_of(first.s)))
-    t_degree = affordable(data, "RT", max(degree, degree_of(first.t.function)))
-    if first.hypercircle:  # the two parts of the error are hard to tell apart
-        upper = from_solutions(data, given, max(t_degree, 0), first.relative())
-        upper.draw_hypercircle()
-        return upper
-    s = closest_potential(data, field, max(s_degree, 1), options=sufficient(first.relative()))
-    t = nearest_equilibrated(data, field, max(t_degree, 0), before_repair(data))
-    return UpperBound(data, given, s, t)
+    s_degree = max(degree + is_flux(primary), degree_of(first.bound.s.function))
+    s_degree = max(affordable(data, "Lagrange", s_degree), 1)
+    t_degree = max(affordable(data, "RT", max(degree, degree_of(first.bound.t.function))), 0)
+    if first.bound.hypercircle:  # the two parts of the error are hard to tell apart
+        return from_solutions(data, given, t_degree, share)
+    s = closest_potential(data, field, s_degree, options=sufficient(share))
+    t = nearest_equilibrated(data, field, t_degree, before_repair(data))
+    return Reconstructions.of(
+        data, given, (s, NEAREST_POTENTIAL.format(s_degree)), (t, NEAREST_FLUX.format(t_degree))
+    )
 
 
-def _split_at_gap(upper: UpperBound, lower: LowerBound) -> MeshTransfer | None:
+def _split_at_gap(upper: UpperBound, below: FromBelow) -> MeshTransfer | None:
+    """Split the cells that hold most of what the squares of the two bounds differ by."""
     data, parts = upper.data, upper.parts
     if upper.hypercircle:
         gap = upper.hypercircle.slack
     else:
+        solenoidal = energy_norm(data, below.solenoidal_gap, upper.accuracy).values
+        gradient = flux_term(data, below.gradient_gap, upper.accuracy, best=True)[0].values
         of_data = combine(parts) ** 2 - parts["potential"] ** 2 - parts["flux"] ** 2
-        gap = np.sqrt(lower.squared_gaps() + of_data.clip(min=0))
+        gap = np.sqrt(solenoidal**2 + gradient**2 + of_data.clip(min=0))
     marked = bulk(data.comm, gap * splittable(data.comm, data.geometry), _BULK)
     return split(data.topology, marked) if anywhere(data.comm, marked) else None
-
-
-def _summed(transfer: MeshTransfer | None, local: Array) -> Array:
-    return np.sqrt(transfer.sum_to_parents(local**2)) if transfer else local

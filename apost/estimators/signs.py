@@ -6,12 +6,15 @@ import warnings
 from collections.abc import Callable
 
 import ufl
+from dolfinx import fem
 
+from apost.bounds.conformity import flux_moments
 from apost.bounds.integrals import norm
-from apost.bounds.pairings import flux_moments
-from apost.estimators.upper import UpperBound
+from apost.bounds.upper import UpperBound
+from apost.bounds.verdict import least_energy
+from apost.estimators.search import Reconstructions
 from apost.mesh.functions import is_flux
-from apost.parallel import Array, anywhere, total
+from apost.parallel import Array, anywhere
 from apost.problem import Data
 
 #: A sign fits far better if its misfit is less than this share of the other sign's.
@@ -20,15 +23,16 @@ _FAR_BETTER = 0.4
 _SUSPECT = 0.1
 
 
-def warn_of_signs(upper: UpperBound, reverse: Callable[[], UpperBound]) -> None:
+def warn_of_signs(found: Reconstructions, reverse: Callable[[], UpperBound]) -> None:
     """Warn where the opposite of the flux, or of a Neumann value, fits far better. Collective.
 
     Args:
-        upper: The bound for a user's Function.
-        reverse: Makes that for its negative.
+        found: The reconstructions for a user's Function.
+        reverse: Makes the bound for its negative.
     """
-    data, sign = upper.data, 1
-    if is_flux(upper.primary) and _is_reversed(upper, reverse):
+    upper, primary, sign = found.bound, found.given.primary, 1
+    data = upper.data
+    if is_flux(primary) and _is_reversed(upper, primary, reverse):
         sign = -1
         warnings.warn(
             "The opposite of this flux fits the problem far better. apost's flux is -K grad u: if "
@@ -59,19 +63,19 @@ def _outflows(upper: UpperBound, mask: Array) -> Array:
     return sides.sample(density, points, margin=data.geometry.margin) @ weights
 
 
-def _is_reversed(upper: UpperBound, reverse: Callable[[], UpperBound]) -> bool:
+def _is_reversed(upper: UpperBound, flux: fem.Function, reverse: Callable[[], UpperBound]) -> bool:
     """Whether the opposite flux fits the source, or the whole problem, far better.
 
     The former also shows if the Neumann data have the wrong sign too. So does the potential term,
     which does not depend on them.
     """
     data, bound = upper.data, upper.value()
-    if bound**2 <= 1e4 * total(data.comm, upper.terms.round_off):
+    if bound <= 100 * upper.accuracy.noise(data):
         return False
-    outflow = flux_moments(data, upper.primary)[..., 0].sum(axis=1)
+    outflow = flux_moments(data, flux)[..., 0].sum(axis=1)
     if data.reaction is None and _opposed(data, data.source(0)[:, 0], outflow):
         return True
-    if bound < _SUSPECT * upper.least_energy():
+    if bound < _SUSPECT * least_energy(upper):
         return False
     opposite = reverse()
     own, other = (norm(data, b.parts["potential"]) for b in (upper, opposite))

@@ -54,7 +54,7 @@ class Potentials:
         With `project`, what u_D has beyond its vertex values is taken from its L2 projection.
         """
         data, basis, facet = self.data, self.basis, self.data.cell.facet
-        values, _ = data.dirichlet_values(basis.facet_points)
+        values = data.dirichlet_values(basis.facet_points)
         if project:
             moments = data.dirichlet_moments(self.degree)[data.is_dirichlet]
             projected = moments @ facet.polynomials(self.degree, basis.facet_points).T

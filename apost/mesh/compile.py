@@ -39,8 +39,12 @@ Compiled = TypeVar("Compiled")
 _EXACT_TABLES = {"table_rtol": 1e-13, "table_atol": 1e-13}
 
 
-def compile_at(mesh: Mesh, expression: Expr, points: Array) -> Callable[[Array], Array]:
+def compile_at(
+    mesh: Mesh, expression: Expr, points: Array, coordinates: Mesh | None = None
+) -> Callable[[Array], Array]:
     """Compile an expression for points of the reference cell. Collective.
+
+    It is evaluated on the mesh, or on another with the same topology and other `coordinates`.
 
     Returns:
         A function, not collective, from cells to values of shape (cells, points, ...).
@@ -59,7 +63,7 @@ def compile_at(mesh: Mesh, expression: Expr, points: Array) -> Callable[[Array],
     # FFCx's signature holds a rounded, shortened print of the points. The digest is exact.
     signature = compute_signature([(expression, np.empty(0))], sha1(points.data).hexdigest())
     compiled = _cached(mesh.comm, signature, build)
-    return lambda cells: compiled.eval(mesh, cells)
+    return lambda cells: compiled.eval(coordinates or mesh, cells)
 
 
 def compile_form(mesh: Mesh, form: ufl.Form) -> fem.forms.CompiledForm:
@@ -116,6 +120,10 @@ def _build_aside(build: Callable[[Path], Compiled], folder: Path) -> Compiled:
         compiled = build(private)
         with suppress(OSError):
             private.rename(folder)
+    except (AssertionError, NotImplementedError, RuntimeError) as error:
+        raise ValueError(
+            f"FFCx cannot compile an expression of the data or of the form: {error}"
+        ) from error
     finally:
         shutil.rmtree(private, ignore_errors=True)
     return compiled

@@ -12,7 +12,6 @@ from dolfinx import fem
 from ufl.algorithms import expand_derivatives, extract_type
 from ufl.core.expr import Expr
 
-from apost.mesh.compile import compile_at
 from apost.mesh.geometry import Geometry
 from apost.mesh.quadrature import chunks
 from apost.mesh.reference import reference_cell
@@ -112,7 +111,13 @@ class Entities:
 
     def with_normal(self, expression: Expr) -> Expr:
         """The expression, with any `FacetNormal` written in terms that hold in the whole cell."""
-        if not extract_type(expression, ufl.FacetNormal):
+        found = extract_type(expression, ufl.classes.GeometricFacetQuantity)
+        for quantity in found - {ufl.FacetNormal(self.mesh)}:
+            raise ValueError(
+                f"The data or the form hold {type(quantity).__name__}. Of the quantities of a "
+                "facet, they may hold only FacetNormal. Put its values in a Function."
+            )
+        if not found:
             return expression
         normal = {ufl.FacetNormal(self.mesh): self.area_vector / self.measure}
         return ufl.replace(expand_derivatives(expression), normal)
@@ -137,7 +142,9 @@ class Entities:
         cell, count, kinds = self.cell, len(points), self.kinds[rows]
         if self.shape is not cell:
             points = self.shape.hats(points)[0] @ cell.vertices[self.corners]
-        evaluate = compile_at(self.mesh, self.with_normal(expression), cell.inside(points, margin))
+        evaluate = self.geometry.frame.compile_at(
+            self.with_normal(expression), cell.inside(points, margin)
+        )
         found = []
         for kind in range(len(self.corners)):
             for constant, table in self.tables.items():

@@ -7,6 +7,7 @@ from itertools import combinations
 
 import numpy as np
 
+from apost.mesh.frame import Frame
 from apost.mesh.maps import CellMaps
 from apost.mesh.overlaps import area_vectors, round_off
 from apost.mesh.reference import det
@@ -24,8 +25,11 @@ class Geometry:
         nodes: The cell's nodes, vertices first, relative to its origin.
         maps: The maps from the reference cell, to positions relative to the origin.
         thickness: About the least width of each cell, erring downwards.
-        noise: The relative round-off in a cell's shape. It grows with the distance from the
-            origin of coordinates, and all tolerances are taken relative to it.
+        frame: The coordinates as they were when it was made.
+        resolution: The round-off of a position in each cell, as a share of the cell. It grows with
+            the distance from the origin, and matters for data that are formulas in x.
+        shape_noise: The relative round-off of each cell's Jacobian, wherever the mesh lies.
+        noise: The largest `resolution`, for tolerances that hold in the whole mesh.
         margin: How far inside a cell, as a share of it, a K that jumps has that cell's value.
         affine: Whether all cells on all ranks are affine.
         sign: The sign of the Jacobian determinant.
@@ -36,8 +40,9 @@ class Geometry:
         self.cell = cell
         self._element = mesh.ufl_domain().ufl_coordinate_element().basix_element
         # With the cells along the last axis in memory, NumPy's inner loops are long.
-        x = mesh.geometry.x.T[: cell.dim].take(mesh.geometry.dofmaps[0][: topology.num_cells].T, 1)
-        self.origin = x[:, 0].copy().T
+        self.frame = Frame(mesh)
+        x = self.frame.x.T.take(mesh.geometry.dofmaps[0][: topology.num_cells].T, 1)
+        self.origin = x[:, 0].T + self.frame.offset
         self.nodes = (x - x[:, :1]).T
         self.vertices = self.nodes[:, : len(cell.vertices)]
         self.maps = CellMaps(self._element, self.nodes)
@@ -56,25 +61,32 @@ class Geometry:
                 faces = np.linalg.norm(np.cross(centre, np.roll(centre, 1, axis=2), axis=1), axis=1)
                 thickness = np.maximum(thickness, np.abs(determinant) / faces.max(axis=1) / 4)
             self.thickness = thickness
-            ratio = (np.abs(self.origin).max(axis=1) + self.diameters) / thickness
-        self._refuse(topology, ~(ratio * EPSILON < 1e-3), "flat")
-        self.noise = EPSILON * largest(comm, ratio)
+            # How far the reference coordinates move if each physical one moves by its round-off.
+            inverse = np.abs(adjugate(centre) / determinant[:, None, None]).max(axis=1)
+            widths = np.abs(self.nodes).max(axis=1)
+            self.resolution = EPSILON * np.vecdot(inverse, np.abs(self.origin) + widths)
+            self.shape_noise = EPSILON * np.vecdot(inverse, np.abs(x[:, 0].T) + widths)
+            is_flat = ~((self.resolution < 0.1) & (self.shape_noise < 1e-3))
+            is_flat |= ~(EPSILON * self.diameters < 1e-3 * thickness)
+        self._refuse(topology, is_flat, "flat")
+        self.noise = min(largest(comm, self.resolution), 1e-6)
         self.margin = 1e-9 if self.noise < 1e-11 else 1e-5
-        self._slack = 8 * EPSILON * ratio * thickness
-        bent = np.abs(self.nodes.T - self._element.points @ centre.transpose(1, 2, 0)).max(
-            axis=(0, 1)
-        )
-        self.affine = not anywhere(comm, bent > self._slack)
+        self._slack = 8 * EPSILON * (np.abs(self.origin).max(axis=1) + self.diameters)
+        bent = np.abs(self.nodes.T - self._element.points @ centre.transpose(1, 2, 0)).max(axis=1).T
+        self.affine = not anywhere(comm, bent > self._slack[:, None])
+        if self.affine:  # up to the round-off of the coordinates, which is then noise
+            self.shape_noise += np.vecdot(inverse, bent)
         self.volumes = np.abs(determinant) * cell.volume
         if not self.affine:
             corners = [self.sign * det(self.jacobian(point)) for point in cell.vertices]
-            folded = np.min(corners, axis=0) < -8 * self.noise * np.abs(determinant)
+            folded = np.min(corners, axis=0) < -8 * self.resolution * np.abs(determinant)
             self._refuse(topology, folded, "tangled or not convex")
             points, weights = cell.rule(cell.dim * self._element.degree // 2 + 1)
             mean = sum(w * det(self.jacobian(p)) for p, w in zip(points, weights, strict=True))
             self.volumes = np.abs(mean) * cell.volume
         if topology.hanging:
-            self._refuse(topology, self._left_behind(topology), "moved away from its hanging nodes")
+            far_off = self.off_hanging_nodes(topology, 2e-3)
+            self._refuse(topology, far_off, "moved away from its hanging nodes")
 
     def folded(self, topology: Topology) -> Array:
         """The cells that lie on the same side of a facet as its other cell does. Collective.
@@ -97,8 +109,8 @@ class Geometry:
             folded |= self.curved & (low < -100 * self.noise * high)
         return folded
 
-    def _left_behind(self, topology: Topology) -> Array:
-        """The cells whose hanging nodes were moved off their facets after `topology` was made."""
+    def off_hanging_nodes(self, topology: Topology, share: float) -> Array:
+        """The cells with a fine side that is off by this share of its size. Collective."""
         cell, nesting, count = self.cell, topology.nesting, topology.num_cells
         points = cell.facet.lattice(np.linspace(0, 1, self._element.degree + 1))
         on_facets = self._element.tabulate(0, cell.embed(points, cell.facets).reshape(-1, cell.dim))
@@ -109,8 +121,8 @@ class Geometry:
         )
         coarse = self.origin[nesting.cells, None] + self.maps.positions(tiles, nesting.cells)
         gaps = np.linalg.norm(coarse - fine, axis=2)
-        shortest = np.linalg.norm(fine[:, 1:] - fine[:, :1], axis=2).min(axis=1)
-        moved = gaps.max(axis=1) > 2e-3 * shortest + 16 * round_off(coarse)
+        sizes = np.linalg.norm(fine[:, 1:] - fine[:, :1], axis=2).max(axis=1)
+        moved = gaps.max(axis=1) > share * sizes + 16 * round_off(coarse)
         return np.isin(np.arange(topology.num_cells), nesting.cells[moved])
 
     def _refuse(self, topology: Topology, bad: Array, reason: str) -> None:

@@ -85,9 +85,14 @@ class CellMaps:
             found[:, rows] = coefficients.min(axis=0), coefficients.max(axis=0), values.min(axis=0)
         return found
 
-    def largest_area_element(self, cells: Array, facets: Array) -> Array:
-        """A bound on that of each of these sides, as a map from the reference facet."""
-        cell, degree, found = self.cell, self._degree(self.cell.dim - 1), np.empty(len(cells))
+    def area_element_range(self, cells: Array, facets: Array) -> tuple[Array, Array]:
+        """Bounds on the area element of each of these sides, as a map from the reference facet.
+
+        It is the length of a polynomial normal, and so at least that normal's component along its
+        mean direction. The lower bound is zero where this is not proven positive.
+        """
+        cell, degree = self.cell, self._degree(self.cell.dim - 1)
+        least, greatest = np.empty((2, len(cells)))
         for facet, corners in enumerate(cell.facets):
             points = cell.embed(grid(cell.facet, degree), corners)
             along = cell.vertices[corners[1 : cell.dim]] - cell.vertices[corners[0]]
@@ -95,6 +100,9 @@ class CellMaps:
             normals = tangents[..., 0]
             if cell.dim == 3:
                 normals = np.cross(normals, tangents[..., 1])
-            lengths = np.linalg.norm(hull(cell.facet, degree, normals), axis=2)
-            found[facets == facet] = lengths.max(axis=0)
-        return found
+            coefficients = hull(cell.facet, degree, normals)
+            greatest[facets == facet] = np.linalg.norm(coefficients, axis=2).max(axis=0)
+            mean = coefficients.sum(axis=0)
+            direction = mean / np.linalg.norm(mean, axis=1, keepdims=True)
+            least[facets == facet] = np.vecdot(coefficients, direction).min(axis=0)
+        return least.clip(min=0), greatest

@@ -8,6 +8,7 @@ facet its coarse side and the fine ones that tile it. Nothing here needs ghost c
 from __future__ import annotations
 
 from copy import copy
+from functools import cached_property
 from weakref import WeakKeyDictionary
 
 from mpi4py import MPI
@@ -135,6 +136,12 @@ class Topology:
         if self._pieces is None:
             self._pieces = Numbering.from_keys(self.comm, components(self.links))
         return self._pieces
+
+    @cached_property
+    def shares_of_coarse(self) -> Array:
+        """The share of the coarse reference facet that each fine side covers; 1 elsewhere."""
+        areas = np.ptp(self.nesting.corners, axis=1).prod(axis=1)
+        return np.where(self.fine, self.nesting.fine.reduce(areas).reshape(self.fine.shape), 1)
 
     @property
     def uncut(self) -> Topology:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import basix
@@ -94,11 +95,7 @@ class MeshTransfer:
         if find(ufl.Argument):
             raise TypeError("Test and trial functions cannot be transferred. Make new ones.")
         new = {x: type(x)(self.mesh.ufl_domain()) for x in find(ufl.classes.GeometricQuantity)}
-        constants = sorted(find(fem.Constant), key=ufl.Constant.count)
-        while True:  # UFL orders Constants by their counts as text, in which 10 comes before 9
-            new |= {c: fem.Constant(self.mesh, c.value.copy()) for c in constants}
-            if len({len(str(new[c].count())) for c in constants}) <= 1:
-                break
+        new |= copy_constants(find(fem.Constant), self.mesh)
         new |= {u: self._function(u) for u in sorted(find(fem.Function), key=fem.Function.count)}
         return [ufl.replace(expression, new) for expression in expressions]
 
@@ -139,6 +136,17 @@ class MeshTransfer:
     def _hosts(self, points: Array) -> Array:
         """For points given per new cell, the old cell whose polynomial holds there."""
         return np.broadcast_to(self.cells[:, None], points.shape[:2])
+
+
+def copy_constants(
+    constants: Iterable[fem.Constant], mesh: Mesh | None = None
+) -> dict[fem.Constant, fem.Constant]:
+    """A copy of each, on its own mesh or on this one, that UFL orders as it does the originals."""
+    ordered = sorted(constants, key=ufl.Constant.count)
+    while True:  # UFL orders Constants by their counts as text, in which 10 comes before 9
+        copies = {c: fem.Constant(mesh or c.ufl_domain(), c.value.copy()) for c in ordered}
+        if len({len(str(copy.count())) for copy in copies.values()}) <= 1:
+            return copies
 
 
 def _evaluate(function: fem.Function, topology: Topology, cells: Array, x: Array) -> Array:

@@ -12,6 +12,7 @@ from dolfinx import fem
 from ufl import avg, dot, grad, jump
 from ufl.core.expr import Expr
 
+from apost.arguments import check_integer
 from apost.assembly.cells import Rule
 from apost.assembly.loads import load_vectors
 from apost.assembly.measures import Measures
@@ -25,7 +26,6 @@ from apost.methods.method import MAX_DEGREE, Method, has_local_flux
 from apost.methods.solution import Solution
 from apost.parallel import Array
 from apost.problem import Data, Problem
-from apost.problem.problem import check_integer
 from apost.reconstruction.flux.local import local_flux
 from apost.solvers.options import Options
 from apost.solvers.uncondensed import UncondensedSystem
@@ -98,8 +98,8 @@ class DG(Method):
         a += losses(measures, u, v) + barrier_jumps(measures, u, v)
         L = problem.f * v * measures.dx + u_D * (penalty * v - theta * dot(K * grad(v), n)) * ds_D
         L += gains(measures, v)
-        if data.gravity is not None:
-            g = from_inside(data, data.gravity)
+        if measures.gravity is not None:
+            g = from_inside(data, measures.gravity)
             L += -dot(mean(g), jump(v, n)) * dS - dot(K * g, n) * v * ds_D
         for g_N, ds in measures.neumann:
             L += -g_N * v * ds

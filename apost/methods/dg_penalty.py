@@ -10,7 +10,6 @@ import ufl
 from apost.assembly import energy
 from apost.assembly.cells import Quadrature, Table
 from apost.assembly.measures import joined
-from apost.mesh.compile import compile_at
 from apost.mesh.geometry import diameters
 from apost.mesh.quadrature import chunks
 from apost.parallel import Array
@@ -85,7 +84,7 @@ def _reference_conormals(data: Data, points: Array) -> tuple[Array, Array]:
         [energy.metrics(data)[0, :, :], inverse_J, volume * ufl.Identity(cell.dim)]
     )
     inside = cell.inside(cell.embed(points, cell.facets), data.geometry.margin)
-    evaluate, normals = compile_at(mesh, stacked, inside), cell.normals[:, None]
+    evaluate, normals = data.geometry.frame.compile_at(stacked, inside), cell.normals[:, None]
     conormals, areas = np.empty((data.num_cells, *inside.shape)), []
     for cells in chunks(data.num_cells, inside.size * cell.dim):
         values = evaluate(data.cells[cells]).reshape(-1, *inside.shape[:2], 3, cell.dim, cell.dim)

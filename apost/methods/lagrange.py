@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem
 from ufl import dot, grad
 
+from apost.arguments import check_integer
 from apost.assembly.measures import Measures
 from apost.assembly.operators import barrier_jumps, gains, losses
 from apost.assembly.terms import read_forms
@@ -16,7 +17,6 @@ from apost.hybrid.potentials import Potentials
 from apost.methods.method import MAX_DEGREE, Method
 from apost.methods.solution import Solution
 from apost.problem import Problem
-from apost.problem.problem import check_integer
 from apost.solvers.options import Options
 
 

@@ -8,6 +8,7 @@ from numbers import Real
 
 import ufl
 
+from apost.arguments import checked
 from apost.methods.solution import Solution
 from apost.problem import Data, Problem
 from apost.progress import phase
@@ -66,17 +67,20 @@ def solve(
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be an apost.Problem, not {type(problem).__name__}.")
-    if not isinstance(method, Method):
-        raise TypeError(f"method must be an instance such as apost.Mixed(1), not {method!r}.")
-    if not isinstance(petsc_options, Mapping | None):
-        raise TypeError("petsc_options must be a dict such as {'ksp_type': 'cg'}.")
+    with checked(problem.topology.comm, method=method, petsc_options=petsc_options, rtol=rtol):
+        if not isinstance(method, Method):
+            raise TypeError(f"method must be an instance such as apost.Mixed(1), not {method!r}.")
+        if not isinstance(petsc_options, Mapping | None):
+            raise TypeError("petsc_options must be a dict such as {'ksp_type': 'cg'}.")
+        if rtol is not None:
+            if isinstance(rtol, bool) or not isinstance(rtol, Real):
+                raise TypeError(f"rtol must be a number such as 0.01, not {rtol!r}.")
+            if not 0 < rtol <= 1:
+                raise ValueError(f"rtol must be above 0 and at most 1, not {rtol}.")
     if rtol is not None:
-        if isinstance(rtol, bool) or not isinstance(rtol, Real):
-            raise TypeError(f"rtol must be a number such as 0.01, not {rtol!r}.")
-        if not 0 < rtol <= 1:
-            raise ValueError(f"rtol must be above 0 and at most 1, not {rtol}.")
         petsc_options = sufficient(float(rtol), petsc_options)
     with phase("solve"):
+        problem.data()  # the forms read its attributes, which the user may have assigned
         solution = method.solve(problem, petsc_options)
     solution.petsc_options = petsc_options
     return solution

@@ -12,6 +12,7 @@ from dolfinx import fem
 from dolfinx.mesh import MeshTags, meshtags
 from ufl.core.expr import Expr
 
+from apost.arguments import check_integer
 from apost.hybrid.mixed import unsymmetric_term
 from apost.hybrid.subregions import SubregionSolver
 from apost.hybrid.traces import Traces
@@ -31,7 +32,6 @@ from apost.methods.mixed import HybridisedCells, MixedForm
 from apost.methods.solution import Solution
 from apost.parallel import Array, Numbering, anywhere
 from apost.problem import Data, Problem
-from apost.problem.problem import check_integer
 from apost.problem.transfer import Transfer
 from apost.solvers.options import Options, undashed
 

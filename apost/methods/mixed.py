@@ -9,6 +9,7 @@ import ufl
 from dolfinx import fem
 from ufl import avg, div, dot, jump
 
+from apost.arguments import check_integer
 from apost.assembly.measures import Measures
 from apost.assembly.operators import mixed_lower_order
 from apost.assembly.terms import read_forms
@@ -18,7 +19,6 @@ from apost.methods.method import MAX_DEGREE, Method
 from apost.methods.solution import Solution
 from apost.problem import Problem
 from apost.problem.permeability import inverse
-from apost.problem.problem import check_integer
 from apost.solvers.options import Options
 from apost.spaces.elements import enriched_raviart_thomas, function_space
 
@@ -58,7 +58,7 @@ class MixedForm(Method):
         a = (dot(inverse(problem.K) * sigma, tau) - u * div(tau) - div(sigma) * v) * dx
         a += mixed_lower_order(measures, sigma, u, tau, v)
         L = -problem.f * v * dx
-        if (g := problem.data().gravity) is not None:
+        if (g := measures.gravity) is not None:
             L += dot(g, tau) * dx
         for u_D, ds in measures.dirichlet:
             L += -u_D * dot(tau, n) * ds

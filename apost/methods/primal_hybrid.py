@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 from ufl import avg, dot, grad
 
+from apost.arguments import check_integer
 from apost.assembly.measures import Measures
 from apost.assembly.operators import gains, losses
 from apost.assembly.terms import read_forms
@@ -19,7 +20,6 @@ from apost.mesh.reference import ReferenceCell
 from apost.methods.method import MAX_DEGREE, Method, has_local_flux
 from apost.methods.solution import Solution
 from apost.problem import Problem
-from apost.problem.problem import check_integer
 from apost.reconstruction.flux.local import local_flux
 from apost.solvers.options import Options
 from apost.spaces.bases import flux_basis, potential_basis

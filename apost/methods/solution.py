@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -11,8 +12,11 @@ from dolfinx import fem
 from dolfinx.mesh import MeshTags
 from ufl.core.expr import Expr
 
+from apost.assembly.errors import energy_error, remove_mean
+from apost.bounds.conformity import flux_moments
 from apost.bounds.fields import Flux
-from apost.bounds.integrals import energy_error, norm, remove_mean, round_off
+from apost.bounds.imbalance import measure_imbalance
+from apost.bounds.integrals import norm, round_off
 from apost.mesh.functions import degree_of, element
 from apost.parallel import Array, Numbering, largest, total
 from apost.problem import Data, Problem, Well, Where
@@ -21,10 +25,12 @@ from apost.reconstruction.approximation import Approximation
 from apost.reconstruction.flux.patches import equilibrate
 from apost.reconstruction.potential.postprocess import broken_potential
 from apost.solvers.options import Options, undashed
-from apost.spaces.bases import flux_basis
 
 if TYPE_CHECKING:
     from apost.methods.method import Method
+
+#: A flow rate comes with a warning if the flux misses more than this share of the flow.
+_UNBALANCED = 1e-3
 
 
 class Solution:
@@ -40,6 +46,8 @@ class Solution:
         multiplier: For `PrimalHybrid`, the Raviart-Thomas Function whose normal traces are the
             multiplier, an approximation of sigma . n; otherwise None.
         petsc_options: The options that it was solved with.
+        data: The problem's data as they were when it was solved.
+        own_flux: The `flux` that the method gave, as an argument below.
         approximation: All that the estimators need to know of it.
     """
 
@@ -73,13 +81,13 @@ class Solution:
             least_degree, improvable: As in `Approximation`.
         """
         self.problem, self.method = problem, method
-        self._data = data = problem.data()
+        self.data = data = problem.data()
         self.potential = _checked(data, potential, flux=False)
         if zero_mean:
             remove_mean(data, potential)
         size = potential.function_space.dofmap.index_map.size_global
         self.num_global_dofs = size if num_global_dofs is None else num_global_dofs
-        self._flux = flux
+        self.own_flux = flux
         is_mixed = isinstance(flux, fem.Function)
         primary = _checked(data, flux, flux=True) if is_mixed else potential
         self.approximation = Approximation(primary, potential, None, least_degree, improvable)
@@ -92,21 +100,41 @@ class Solution:
     @cached_property
     def equilibrated(self) -> Flux:
         """The `flux`, with the potential at which it balances the reaction."""
-        data, approximation = self._data, self.approximation
-        if self._flux is None:
+        data, approximation = self.data, self.approximation
+        if self.own_flux is None:
             return equilibrate(data, approximation.field(data), max(degree_of(self.potential), 1))
-        given = self._flux if isinstance(self._flux, fem.Function) else self._flux()
+        given = self.own_flux if isinstance(self.own_flux, fem.Function) else self.own_flux()
         return approximation.with_potential(data, _checked(data, given, flux=True))
 
     def flow_rate(self, where: Where) -> float:
         """The flow that leaves through a part, named by a tag or a marker.
 
         On interior Dirichlet and Robin facets, it is the sum of what arrives from the two sides.
+        A warning says so if the flux does not balance the data.
         """
-        data = self.problem.data()
+        data = self.data
         sides = self.problem.boundary.outlet(where, data.topology.sinks)
-        means = flux_basis(data.cell, degree_of(self.flux)).trace[:, 0]
-        return total(data.comm, (data.spaces.read(self.flux) @ means.T)[sides])
+        if self._imbalance > _UNBALANCED:
+            warnings.warn(
+                f"The flux does not balance the data: its cells miss {self._imbalance:.2g} times "
+                "the flow through the domain, so this rate may be far off. Solve more closely; at "
+                "a contrast past 1e12, use Mixed. apost.enclose proves a flow rate.",
+                stacklevel=2,
+            )
+        return total(data.comm, flux_moments(data, self.flux)[sides, 0])
+
+    @cached_property
+    def _imbalance(self) -> float:
+        """All that the `flux` misses of the data in the mean, as a share of what it carries."""
+        data, found = self.data, measure_imbalance(self.data, self.equilibrated)
+        outlets = data.topology.boundary | data.topology.sinks
+        carried = total(data.comm, np.abs(flux_moments(data, self.flux)[outlets, 0]))
+        carried += total(data.comm, np.abs(data.source(0)))
+        # Where nothing flows, that is round-off itself.
+        conductance = -largest(data.comm, -np.einsum("cii->c", data.centre_metric))
+        carried += 1e-9 * conductance * total(data.comm, np.abs(data.spaces.read(self.potential)))
+        missed = total(data.comm, found.magnitudes - found.error)
+        return missed / carried if carried else 0.0
 
     def well_rate(self, well: Well | str) -> float:
         """The flow into the domain from one of the problem's wells, or the one of this name."""
@@ -118,7 +146,7 @@ class Solution:
 
     @cached_property
     def _integrals(self) -> Array:
-        return self._data.moments(self.potential, 0)[:, 0]
+        return self.data.moments(self.potential, 0)[:, 0]
 
     def error(self, u_exact: Expr | float) -> float:
         """The error that `estimate` bounds, given the exact potential in UFL.

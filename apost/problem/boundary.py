@@ -88,6 +88,10 @@ class Boundary:
     ) -> None:
         self._topology, self._tags, self._history = topology, tags, history
 
+    def with_tags(self, tags: MeshTags | None) -> Boundary:
+        """The same boundary with other facet tags."""
+        return Boundary(self._topology, tags, self._history)
+
     def transferred(
         self, transfer: MeshTransfer, topology: Topology, tags: MeshTags | None
     ) -> Boundary:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from copy import copy
+from typing import Any
 
 import numpy as np
 import ufl
@@ -16,10 +17,20 @@ from apost.mesh.topology import Topology
 from apost.mesh.transfer import MeshTransfer
 from apost.parallel import Array, anywhere, total
 from apost.problem.data import Data
-from apost.problem.fingerprint import fingerprint
+from apost.problem.medium import Bores
 from apost.problem.permeability import Permeability
 from apost.problem.well_index import perforate
 from apost.problem.wells import Well
+
+
+def check_wells(wells: Any) -> None:
+    """Raise unless this is a list of distinct wells."""
+    if not isinstance(wells, Sequence) or not all(isinstance(w, Well) for w in wells):
+        given = "a single one" if isinstance(wells, Well) else f"{wells!r:.60}"
+        raise TypeError(f"wells must be a list of apost.Well, not {given}.")
+    names = [well.name for well in wells if well.name]
+    if len(set(names)) < len(names) or len(set(wells)) < len(wells):
+        raise ValueError("A well, or a well's name, is there twice. Give each once.")
 
 
 def _no_wells(count: int) -> tuple[Array, Array]:
@@ -36,60 +47,55 @@ class Completions:
         wells: The wells.
         numbers: The positions in `wells` of those in each owned cell, padded with -1.
         indices: The sum of WI for each well.
+        terms: In each cell: the source of the given rates; and for the given potentials w, the
+            potential and the start of the well. It is None if there are no wells.
         paths: For each, the ends of its segments in the mesh: shape (segments, 2, dim).
     """
 
-    def __init__(
-        self, topology: Topology, K: Expr, gravity: Expr | None, wells: Sequence[Well]
-    ) -> None:
-        if not isinstance(wells, Sequence) or not all(isinstance(w, Well) for w in wells):
-            given = "a single one" if isinstance(wells, Well) else f"{wells!r:.60}"
-            raise TypeError(f"wells must be a list of apost.Well, not {given}.")
-        names = [well.name for well in wells if well.name]
-        if len(set(names)) < len(names) or len(set(wells)) < len(wells):
-            raise ValueError("A well, or a well's name, is there twice. Give each once.")
-        if wells and not isinstance(gravity, fem.Constant | None):
+    def __init__(self, topology: Topology, wells: Sequence[Well]) -> None:
+        self.wells, self._comm = tuple(wells), topology.comm
+        self.numbers, self._densities = _no_wells(topology.num_cells)
+        self.indices, self.paths = np.zeros(len(wells)), list[Array]()
+        self._is_first_mesh = True
+        self.terms: fem.Function | None = None
+        if wells:
+            space = fem.functionspace(topology.mesh, ("DG", 0, (3 + topology.dim,)))
+            self.terms = fem.Function(space, name="wells")
+
+    def added_to(
+        self, f: Expr, reaction: Expr, gravity: Expr | None
+    ) -> tuple[Expr, Expr, Bores | None]:
+        """f and c with the wells' terms; and the wells of given potential, if there are any."""
+        if self.terms is None:
+            return f, reaction, None
+        if not isinstance(gravity, fem.Constant | None):
             raise ValueError(
                 "Wells need a constant gravity, under which the potential in a bore is "
                 "hydrostatic. Give it as numbers or as a Constant."
             )
-        self.wells, self._gravity, self._comm = tuple(wells), gravity, topology.comm
-        self.numbers, self._densities = _no_wells(topology.num_cells)
-        self.indices, self.paths = np.zeros(len(wells)), list[Array]()
-        #: What the indices follow, for as long as the mesh is the first.
-        self._first: tuple[Topology, Expr] | None = (topology, K) if wells else None
-        self._fingerprint = b""
-        if wells:
-            # The wells' part of f; of c; and of c times the start of the well.
-            self._terms = fem.Function(
-                fem.functionspace(topology.mesh, ("DG", 0, (2 + topology.dim,)))
-            )
-
-    def added_to(self, f: Expr, reaction: Expr) -> tuple[Expr, Expr]:
-        """f and c with the wells' terms."""
-        if not self.wells:
-            return f, reaction
-        source, w, *w_start = self._terms
+        source, index, potential, *start = self.terms
         if all(well.potential is None for well in self.wells):
-            return f + source, reaction
-        if self._gravity is not None:
-            x = ufl.SpatialCoordinate(self._terms.function_space.mesh)
-            source += ufl.dot(self._gravity, w * x - ufl.as_vector(w_start))
-        return f + source, reaction + w
+            return f + source, reaction, None
+        if gravity is not None:
+            x = ufl.SpatialCoordinate(self.terms.function_space.mesh)
+            potential += ufl.dot(gravity, x - ufl.as_vector(start))
+        return f + source + index * potential, reaction + index, Bores(index, potential, reaction)
 
-    def update(self) -> None:
-        """On the first mesh, find the wells' terms anew if K or the mesh has changed."""
-        if self._first is None:
-            return
-        topology, K = self._first
-        now = fingerprint(topology.mesh, [K])
-        if not anywhere(self._comm, now != self._fingerprint):
+    def taken_from(self, datum: Any) -> Any:
+        """A source or a reaction without the wells' terms, if it was made from one with them."""
+        if self.terms is None or not isinstance(datum, Expr):
+            return datum
+        return ufl.replace(datum, {self.terms: ufl.zero(*self.terms.ufl_shape)})
+
+    def update(self, topology: Topology, K: Expr) -> None:
+        """On the first mesh, find the wells' cells and indices for its coordinates and this K."""
+        if self.terms is None or not self._is_first_mesh:
             return
         geometry = Geometry(topology)
         permeability = Permeability(K, Entities.of_cells(topology, geometry)).centre
         self.numbers, self._densities = _no_wells(topology.num_cells)
         self.indices, self.paths = np.zeros_like(self.indices), []
-        terms = np.zeros((topology.num_cells, 2 + topology.dim))
+        terms = np.zeros((topology.num_cells, 3 + topology.dim))
         for number, well in enumerate(self.wells):
             index, path = self._well_index(well, geometry, permeability)
             self.paths.append(path)
@@ -97,12 +103,14 @@ class Completions:
             self._store(number, density)
             if well.potential is None:
                 terms[:, 0] += density * well.rate / self.indices[number]
-            else:
-                terms += np.outer(density, [well.potential, 1, *path[0, 0]])
-        dofs = self._terms.function_space.dofmap.list[: len(terms), 0]
-        self._terms.x.array.reshape(-1, terms.shape[1])[dofs] = terms
-        self._terms.x.scatter_forward()
-        self._fingerprint = now
+            else:  # wells that share a cell act as one, with their mean potential and start
+                cells = np.flatnonzero(density)
+                terms[cells, 1] += density[cells]
+                share = (density[cells] / terms[cells, 1])[:, None]
+                terms[cells, 2:] += share * ([well.potential, *path[0, 0]] - terms[cells, 2:])
+        dofs = self.terms.function_space.dofmap.list[: len(terms), 0]
+        self.terms.x.array.reshape(-1, terms.shape[1])[dofs] = terms
+        self.terms.x.scatter_forward()
 
     def _well_index(self, well: Well, geometry: Geometry, K: Array) -> tuple[Array, Array]:
         """WI in each owned cell, and the well's entry of `paths`."""
@@ -151,11 +159,11 @@ class Completions:
         """
         well, index = self.wells[number], float(self.indices[number])
         head = 0.0
-        if self._gravity is not None:
+        if data.gravity is not None:
             way = ufl.SpatialCoordinate(data.mesh) - fem.Constant(
                 data.mesh, self.paths[number][0, 0]
             )
-            heads = data.moments(ufl.dot(self._gravity, way), 0)[:, 0]
+            heads = data.moments(ufl.dot(data.gravity, way), 0)[:, 0]
             head = total(self._comm, self.weights(number) * heads)
         if well.potential is not None:
             return index * (well.potential + head), -index
@@ -171,13 +179,12 @@ class Completions:
             found if own.potential is None else own.potential,
         )
 
-    def transferred(self, transfer: MeshTransfer, gravity: Expr | None) -> Completions:
-        """The same wells on a new mesh, in the same places and with the same indices."""
+    def transferred(self, transfer: MeshTransfer, terms: fem.Function | None) -> Completions:
+        """The same wells on a new mesh, where they have these `terms`, with the same indices."""
         new = copy(self)
-        new._first, new._gravity = None, gravity
+        new._is_first_mesh, new.terms = False, terms
         new.numbers, new._densities = _no_wells(len(transfer.cells))
         if self.wells:
             new.numbers = transfer.cell_values(self.numbers)
             new._densities = transfer.cell_values(self._densities)
-            vars(new).pop("_terms", None)  # they are in the problem's f and c by now
         return new

@@ -14,9 +14,9 @@ from ufl.core.expr import Expr
 
 from apost.mesh.submeshes import Restriction
 from apost.mesh.topology import Topology
-from apost.parallel import Array, anywhere, first_point
+from apost.parallel import Array, anywhere, first_point, together
 from apost.problem.boundary import Where, describe, locate_cells
-from apost.problem.dirichlet_bcs import from_bcs
+from apost.problem.dirichlet_bcs import Interpolant, from_bcs
 
 Shape = tuple[int, ...]
 
@@ -28,6 +28,12 @@ def as_expression(
 
     What is defined on the mesh's parent goes through the `restriction`, or a new one. Collective.
     """
+    with together(mesh.comm):
+        expression = _checked(mesh, value, name, shapes)
+    return (restriction or Restriction(mesh))(expression, name)
+
+
+def _checked(mesh: Mesh, value: Any, name: str, shapes: tuple[Shape, ...]) -> Expr:
     if isinstance(value, ufl.classes.Zero):
         value = np.zeros(value.ufl_shape)
     if not isinstance(value, Expr):
@@ -46,9 +52,7 @@ def as_expression(
         raise TypeError(f"{name} must not hold a test or trial function.")
     if any(c.ufl_element().is_quadrature for c in ufl.algorithms.extract_coefficients(value)):
         raise TypeError(f"{name} is known at quadrature points only. Put it in a DG space.")
-    if not ufl.domain.extract_domains(value):
-        return fem.Constant(mesh, 1.0) * value
-    return (restriction or Restriction(mesh))(value, name)
+    return value if ufl.domain.extract_domains(value) else fem.Constant(mesh, 1.0) * value
 
 
 def _as_array(value: Any, name: str) -> Array:
@@ -71,30 +75,43 @@ def _as_array(value: Any, name: str) -> Array:
 
 
 class Converter:
-    """Converts the arguments of one `Problem`. Its methods are collective.
+    """Converts the arguments of one `Problem`. Its methods are collective."""
 
-    Attributes:
-        restriction: Holds the copies of the Functions that were given on the mesh's parent.
-    """
+    def __init__(self, topology: Topology) -> None:
+        self._topology, self._mesh = topology, topology.mesh
+        self._restriction = Restriction(topology.mesh)
+        self._interpolants: list[Interpolant] = []
 
-    def __init__(self, topology: Topology, cell_tags: MeshTags | None) -> None:
-        self._topology, self._mesh, self._tags = topology, topology.mesh, cell_tags
-        self.restriction = Restriction(topology.mesh)
+    def update(self) -> None:
+        """Renew the Functions that stand for others: of the mesh's parent, or of DirichletBCs."""
+        self._restriction.update()
+        for interpolant in self._interpolants:
+            interpolant.update()
 
     def expression(self, value: Any, name: str, *shapes: Shape) -> Expr:
         """As `as_expression`."""
-        return as_expression(self._mesh, value, name, *shapes, restriction=self.restriction)
+        return as_expression(self._mesh, value, name, *shapes, restriction=self._restriction)
 
-    def in_cells(self, given: Any, name: str, *shapes: Shape, rest: float | None = None) -> Expr:
+    def in_cells(
+        self,
+        given: Any,
+        name: str,
+        tags: MeshTags | None,
+        *shapes: Shape,
+        rest: float | None = None,
+    ) -> Expr:
         """An `expression`, or ``{where: value}`` for groups of cells.
 
         The cells that are left take the value of the key None, or else `rest`.
         """
         if not isinstance(given, Mapping):
-            return self.expression(given, name, *shapes)
+            expression = self.expression(given, name, *shapes)
+            if ufl.algorithms.extract_type(expression, ufl.FacetNormal):
+                raise ValueError(f"{name} holds FacetNormal, which has no value inside a cell.")
+            return expression
         given = dict(given) if rest is None else {None: rest, **given}
-        masks = self._groups(list(given), name)
-        values = {where: self.expression(given[where], name, *shapes) for where in masks}
+        masks = self._groups(list(given), name, tags)
+        values = {where: self.in_cells(given[where], name, tags, *shapes) for where in masks}
         if shape := max(value.ufl_shape for value in values.values()):
             unit = ufl.Identity(shape[0])
             values = {where: v if v.ufl_shape else v * unit for where, v in values.items()}
@@ -111,10 +128,12 @@ class Converter:
             result = ufl.conditional(ufl.gt(inside, 0.5), values[where], result)
         return result
 
-    def _groups(self, keys: list[Where | None], name: str) -> dict[Where | None, Array]:
+    def _groups(
+        self, keys: list[Where | None], name: str, tags: MeshTags | None
+    ) -> dict[Where | None, Array]:
         """The mask of the cells of each key. Together they hold each cell once."""
         topology = self._topology
-        masks = {key: locate_cells(topology, self._tags, key) for key in keys if key is not None}
+        masks = {key: locate_cells(topology, tags, key) for key in keys if key is not None}
         for (first, a), (second, b) in combinations(masks.items(), 2):
             if anywhere(topology.comm, a & b):
                 raise ValueError(
@@ -144,10 +163,13 @@ class Converter:
     def conditions(self, given: Any, name: str) -> dict[Where | None, Expr]:
         """The Dirichlet or Neumann values, by where they hold."""
         bcs = given if isinstance(given, list | tuple) else [given]
+        if not bcs:
+            return {}
         if all(isinstance(bc, fem.DirichletBC) for bc in bcs):
-            if bcs and name != "dirichlet":
+            if name != "dirichlet":
                 raise TypeError(f"{name} takes {{where: value}}, and no DirichletBC.")
-            return dict(from_bcs(self._topology, bcs))
+            parts, self._interpolants = from_bcs(self._topology, bcs)
+            return dict(parts)
         return {w: self.expression(value, f"A {name} value", ()) for w, value in _items(given)}
 
     def robin(self, given: Any) -> dict[Where | None, tuple[Expr, Expr]]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import ufl
@@ -25,9 +26,30 @@ from apost.proof.evaluation import margin_of
 from apost.proof.integration import Integrals
 from apost.proof.translation import NoRule
 
+#: With nothing to fix u, the integrals of f and g_N must be proven to this share of them.
+_BALANCED = 1e-9
+
+
+class ValueRange(NamedTuple):
+    """What samples show of a datum on sides, on all ranks. It sets tolerances, and proves nothing.
+
+    Attributes:
+        least, greatest: Its extreme values; zero if there are no such sides.
+        noise: How far the round-off of a position moves it.
+    """
+
+    least: float
+    greatest: float
+    noise: float
+
+    @property
+    def variation(self) -> float:
+        """Tolerances are relative to this, so that they do not depend on the level of u."""
+        return self.greatest - self.least
+
 
 class Data(Medium):
-    """A snapshot of a problem's data. Creating it, and its methods, are collective.
+    """A problem's data, frozen. Creating it, and its methods, are collective.
 
     Moments are taken against `ReferenceCell.polynomials`, so the first is a plain integral (of f
     and g_N) or a mean (of u_D and u_R). Those on sides have the shape (cells, facets, moments).
@@ -42,7 +64,36 @@ class Data(Medium):
     ) -> None:
         super().__init__(topology, equation, quadrature_degree, like)
         self._moments: dict[str, tuple[int, Integrals]] = {}
+        #: The Neumann parts that are not simply without flow, and their sides.
+        self.inflows = [part for part in self.neumann if not _is_zero(part.value)]
+        self.has_inflow = equation.parts.union(self.inflows)
         self._check_interior_data()
+
+    def unproven(self) -> dict[str, str]:
+        """Why the data are not proven to be as the bounds need them, by the name of a datum."""
+        for moments in (
+            self.source,
+            self.dirichlet_moments,
+            self.neumann_moments,
+            self.robin_moments,
+        ):
+            moments(0)  # each datum is vetted when it is first integrated
+        if self.reaction_totals.obstacle:
+            self.reasons.setdefault("reaction", f"reaction {self.reaction_totals.obstacle}: {CURE}")
+        if self.floating and not self._is_known_to_balance:
+            self.reasons.setdefault("f", f"with no Dirichlet part, f or g_N is too rough: {CURE}")
+        return dict(self.reasons)
+
+    @cached_property
+    def _is_known_to_balance(self) -> bool:
+        """Whether the integrals of f and g_N are close enough to tell that a solution exists."""
+        comm, cells = self.comm, self.all_cells
+        unsure = total(comm, self.error("f")) + total(comm, self.error("g_N"))
+        given = total(comm, abs(self.source(0))) + total(comm, abs(self.neumann_moments(0)))
+        if unsure > _BALANCED * given:  # f may cancel within each cell
+            points, weights = self.cell.rule(3)
+            given += total(comm, cells.sample(abs(self.f) * cells.measure, points) @ weights)
+        return unsure <= _BALANCED * given + total(comm, self._source_floor)
 
     def _check_interior_data(self) -> None:
         """Refuse data on an interior facet that differs between its two sides."""
@@ -53,7 +104,10 @@ class Data(Medium):
             inside = sides & ~self.topology.boundary
             if isinstance(value, fem.Constant) or not anywhere(self.comm, inside):
                 continue
-            found, links = self._on_part(Part(inside, value), 3, False), self.topology.links
+            seen, links = self._range_on([Part(inside, value)]), self.topology.links
+            found = self._on_part(
+                Part(inside, value - fem.Constant(self.mesh, seen.least)), 3, False, seen
+            )
             # The mean and the norm of the moments do not depend on a side's orientation.
             both, error = np.zeros((*inside.shape, 2)), np.zeros(inside.shape)
             both[inside] = np.column_stack(
@@ -61,7 +115,7 @@ class Data(Medium):
             )
             error[inside] = found.error
             jump = np.abs(2 * both - links.combine(both)).max(axis=2)
-            allowed = 100 * links.combine(error) + 1e-8 * largest(self.comm, np.abs(both))
+            allowed = 100 * (links.combine(error) + _round_off(seen)) + 1e-8 * seen.variation
             if anywhere(self.comm, two_valued := jump > allowed):
                 raise ValueError(
                     f"{name} differs between the two sides of an interior facet of "
@@ -126,19 +180,39 @@ class Data(Medium):
         found = self._on_part(Part(sides, density), degree, weighted)
         return self._spread(found.values, sides, degree)
 
-    def dirichlet_values(self, points: Array) -> tuple[Array, Array]:
-        """u_D at points of the reference facet, on each Dirichlet side; and its round-off."""
+    def dirichlet_values(self, points: Array) -> Array:
+        """u_D at points of the reference facet: shape (Dirichlet sides, points)."""
         values = np.empty((self.is_dirichlet.sum(), len(points)))
-        nearby = np.zeros(len(values))
         for mask, value in self.dirichlet:
-            rows, sides = mask[self.is_dirichlet], self.sides(mask)
+            rows = mask[self.is_dirichlet]
             if isinstance(value, fem.Constant):
                 values[rows] = value.value
             else:
-                values[rows] = self._from_inside(sides, value, points)
-                nearby[rows] = self._nearby(sides, value)[0] + size(values[rows])
+                values[rows] = self._from_inside(self.sides(mask), value, points)
         self._check_finite("u_D", values, np.nonzero(self.is_dirichlet)[0])
-        return values, self.geometry.noise * nearby + EPSILON * size(values)
+        return values
+
+    @cached_property
+    def dirichlet_range(self) -> ValueRange:
+        """That of u_D."""
+        return self._range_on(self.dirichlet)
+
+    def _range_on(self, parts: list[Part]) -> ValueRange:
+        samples, shifts = [np.zeros(0)], [np.zeros(1)]
+        for mask, value in parts:
+            if isinstance(value, fem.Constant):
+                samples.append(value.value.ravel())
+                continue
+            sides, x = self.sides(mask), ufl.SpatialCoordinate(self.mesh)
+            slopes = ufl.grad(sides.with_normal(value))
+            shift = sum(abs(slopes[i] * x[i]) for i in range(self.cell.dim))
+            found = sides.sample(ufl.as_vector([value, shift]), self.cell.facet.rule(4)[0])
+            samples.append(found[..., 0].ravel())
+            shifts.append(found[..., 1].ravel())
+        values, moved = (x[np.isfinite(x)] for x in map(np.concatenate, (samples, shifts)))
+        least, greatest = -largest(self.comm, -values), largest(self.comm, values)
+        noise = EPSILON * largest(self.comm, moved)
+        return ValueRange(least, greatest, noise) if least <= greatest else ValueRange(0, 0, 0)
 
     def _from_inside(self, sides: Entities, value: Expr, points: Array) -> Array:
         """The values at points of the sides; or limits, if a `conditional` may switch at a wall."""
@@ -206,22 +280,40 @@ class Data(Medium):
         union = self._sides_of(name)
         values = np.zeros((union.sum(), self.cell.facet.dimension(degree)))
         error = np.zeros(len(values))
-        for part in parts:
-            found, rows = self._on_part(part, degree, name == "g_N"), part.sides[union]
-            self._vet(name, self.sides(part.sides), part.value, found)
-            values[rows], error[rows] = found.values, found.error
+        seen = (
+            None
+            if name == "g_N"
+            else self.dirichlet_range
+            if name == "u_D"
+            else self._range_on(parts)
+        )
+        for sides, datum in parts:
+            # A potential is integrated above its least value, so that its level hides nothing.
+            level = 0.0 if seen is None or isinstance(datum, fem.Constant) else seen.least
+            if seen and not isinstance(datum, fem.Constant):
+                datum = datum - fem.Constant(self.mesh, float(level))
+            found = self._on_part(Part(sides, datum), degree, name == "g_N", seen)
+            self._vet(name, self.sides(sides), datum, found)
+            found.values[:, 0] += level
+            values[sides[union]], error[sides[union]] = found.values, found.error
         return Integrals(values, error)
 
-    def _on_part(self, part: Part, degree: int, weighted: bool) -> Integrals:
+    def _on_part(
+        self, part: Part, degree: int, weighted: bool, seen: ValueRange | None = None
+    ) -> Integrals:
+        """A datum's moments, to its round-off: by the range `seen`, or by its values nearby."""
         sides = self.sides(part.sides)
         if isinstance(part.value, fem.Constant) and not (weighted and part.value.value):
             values = np.zeros((len(sides), self.cell.facet.dimension(degree)))
             values[:, 0] = part.value.value
             return Integrals(values, np.zeros(len(sides)))
-        integrand = part.value * (sides.measure if weighted else 1)
+        if seen:
+            return self._integrate(sides, part.value, degree, _round_off(seen))
         nearby, area = self._nearby(sides, part.value)
-        floor = self.geometry.noise * nearby * area**weighted
-        return self._integrate(sides, integrand, degree, floor)
+        floor = self.geometry.resolution[sides.cells] * nearby * area**weighted
+        return self._integrate(
+            sides, part.value * (sides.measure if weighted else 1), degree, floor
+        )
 
     def _imbalance(self) -> float:
         """What f must lose, per unit volume, to match the boundary flux: round-off, or an error."""
@@ -241,4 +333,13 @@ class Data(Medium):
                 + " The opposite sign would fit: neumann is the outward flux -K grad u . n."
                 * (abs(produced + lost) < 1e-3 * abs(lost))
             )
-        return (produced - lost) / total(self.comm, self.geometry.volumes)
+        return (produced - lost) / self.volume
+
+
+def _is_zero(datum: Expr) -> bool:
+    return isinstance(datum, fem.Constant) and not datum.value
+
+
+def _round_off(seen: ValueRange) -> float:
+    """That of the values of a datum."""
+    return EPSILON * max(abs(seen.least), abs(seen.greatest)) + seen.noise

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from math import prod
+
 import basix
 import numpy as np
 import ufl
@@ -12,13 +14,20 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
 from apost.mesh.entities import OBLIQUE, Entities
+from apost.mesh.quadrature import is_cellwise_constant
 from apost.parallel import Array, anywhere, largest
 from apost.proof.continuity import jump_inside
 from apost.proof.integration import integrate
 from apost.proof.translation import NoRule
 
 _DIVERGENCES = (classes.Div, classes.NablaDiv)
-_DERIVATIVES = (*_DIVERGENCES, classes.Grad, classes.NablaGrad, classes.Curl)
+_DERIVATIVES = (
+    *_DIVERGENCES,
+    classes.Grad,
+    classes.NablaGrad,
+    classes.Curl,
+    classes.VariableDerivative,
+)
 #: A jump across a facet below this share of the values around it is round-off.
 _JUMP = 1e-8
 
@@ -32,6 +41,10 @@ def dropped_derivative(f: Expr, cells: Entities) -> str | None:
     for node in unique_post_traversal(f):
         if not isinstance(node, _DERIVATIVES):
             continue
+        if isinstance(node, classes.VariableDerivative) and is_cellwise_constant(
+            node.ufl_operands[1]
+        ):
+            continue  # it is by a parameter, such as the time
         operand = expand_derivatives(node.ufl_operands[0])
         if isinstance(operand, classes.Zero):
             continue
@@ -41,11 +54,16 @@ def dropped_derivative(f: Expr, cells: Entities) -> str | None:
             trace = ufl.dot(normal, operand) if is_nabla else ufl.dot(operand, normal)
             exempt = cells.topology.sinks
         else:
-            trace, exempt = ufl.outer(operand, normal), cells.topology.barriers
+            trace, exempt = (
+                ufl.outer(operand - _middle(cells, operand), normal),
+                cells.topology.barriers,
+            )
         try:
             place = jump_inside(cells, operand)
             if not place and _may_jump(operand):
-                place = _jump_across(cells, trace, exempt)
+                place = _jump_across(
+                    cells, trace, exempt, np.abs(_middle(cells, operand).value).max()
+                )
         except NoRule as name:
             return f"f holds {name}, for which no proof is known"
         if place:
@@ -79,6 +97,14 @@ def _varies(function: fem.Function) -> bool:
     return any(largest(comm, column) > -largest(comm, -column) for column in columns)
 
 
+def _middle(cells: Entities, expression: Expr) -> fem.Constant:
+    """The middle of each component's range over the centres of the cells."""
+    values = np.nan_to_num(cells.sample(expression, cells.cell.centre[None]), posinf=0, neginf=0)
+    columns = values.reshape(len(cells), prod(expression.ufl_shape)).T
+    middle = [(largest(cells.comm, x) - largest(cells.comm, -x)) / 2 for x in columns]
+    return fem.Constant(cells.mesh, np.reshape(middle, expression.ufl_shape))
+
+
 def _may_jump(expression: Expr) -> bool:
     """After `expand_derivatives`, only gradients of Functions are left."""
     jumping = (classes.Conditional, classes.Atan2, classes.Grad, classes.GeometricCellQuantity)
@@ -90,8 +116,11 @@ def _may_jump(expression: Expr) -> bool:
     )
 
 
-def _jump_across(cells: Entities, trace: Expr, exempt: Array) -> str | None:
-    """A place where the moments of a trace, which changes sign with the normal, do not cancel."""
+def _jump_across(cells: Entities, trace: Expr, exempt: Array, level: float) -> str | None:
+    """A place where the moments of a trace, which changes sign with the normal, do not cancel.
+
+    The trace has the round-off of values at this `level`.
+    """
     topology, geometry, cell, comm = cells.topology, cells.geometry, cells.cell, cells.comm
     inner = ~topology.boundary & ~exempt
     centres = np.tile(cell.centre, (len(cell.facets), 1))
@@ -101,8 +130,8 @@ def _jump_across(cells: Entities, trace: Expr, exempt: Array) -> str | None:
     heights = geometry.midpoints @ OBLIQUE[: cell.dim]
     low = -largest(comm, -heights)
     extent = largest(comm, heights) - low + largest(comm, geometry.diameters)
-    direction, level = (fem.Constant(cells.mesh, c / extent) for c in (OBLIQUE[: cell.dim], low))
-    height = ufl.dot(direction, ufl.SpatialCoordinate(cells.mesh)) - level
+    direction, start = (fem.Constant(cells.mesh, c / extent) for c in (OBLIQUE[: cell.dim], low))
+    height = ufl.dot(direction, ufl.SpatialCoordinate(cells.mesh)) - start
     parts = [trace[component] * sides.measure for component in np.ndindex(trace.ufl_shape)]
     integrand = ufl.as_vector([part * test for part in parts for test in (1, height, height**2)])
     rtol = max(1e-2 * _JUMP, 100 * geometry.noise)
@@ -113,6 +142,7 @@ def _jump_across(cells: Entities, trace: Expr, exempt: Array) -> str | None:
     jump = np.abs(topology.links.combine(moments)).max(axis=2)
     scale = np.abs(moments).max(axis=(1, 2), initial=0)
     scale = topology.links.combine(scale[:, None] + 1e-3 * largest(comm, scale), np.maximum)
+    scale += 1e-15 * level / rtol * geometry.diameters[:, None] ** (cell.dim - 1)  # its round-off
     unsure = topology.links.combine(error).max(axis=2)
     jumps = (jump > 100 * rtol * scale + unsure) | (unsure > 1e4 * rtol * largest(comm, scale))
     return sides.worst_place(((jump + unsure) * jumps)[inner]) if anywhere(comm, jumps) else None

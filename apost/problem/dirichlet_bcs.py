@@ -14,23 +14,71 @@ from ufl.core.expr import Expr
 from apost.mesh.curved import cell_nodes
 from apost.mesh.submeshes import shared_constant
 from apost.mesh.topology import Topology, numbering
-from apost.parallel import Array, Numbering, anywhere, first_point
+from apost.parallel import Array, Numbering, anywhere, first_point, together
 from apost.problem.boundary import Sides
 
 
-def from_bcs(topology: Topology, bcs: Sequence[fem.DirichletBC]) -> list[tuple[Sides, Expr]]:
-    """The parts of these conditions; of two on a facet the later holds, as in DOLFINx. Collective.
+class Interpolant:
+    """The Function that conditions with common dofs leave, if each overwrites the ones before.
 
-    The values share their memory with those of the conditions, and so change with them.
+    Its methods are collective.
+
+    Args:
+        topology: The mesh's topology.
+        bcs: Conditions on spaces of one element.
+
+    Attributes:
+        function: It has their values at the dofs that they fix.
     """
+
+    def __init__(self, topology: Topology, bcs: Sequence[fem.DirichletBC]) -> None:
+        element = basix.ufl.wrap_element(_element(topology, bcs[0], "A DirichletBC"))
+        self.function = fem.Function(fem.functionspace(topology.mesh, element), name="u_D")
+        own = self.function.function_space.dofmap
+        self._dofs = numbering(topology.comm, own.index_map, own.list[: topology.num_cells])
+        self._conditions = [(bc, _fixed_dofs(topology, bc)[1]) for bc in bcs]
+        self.update()
+
+    def update(self) -> None:
+        """Take the present values of the conditions."""
+        x, count = self.function.x, len(self._dofs.indices)
+        for bc, fixed in self._conditions:
+            if hasattr(bc.g, "function_space"):
+                bc.g.x.scatter_forward()
+                values = bc.g.x.array[bc.g.function_space.dofmap.map()[:count]]
+            else:
+                values = bc.g.value.item()
+            owned = self._dofs.reduce(np.where(fixed, values, -np.inf), np.maximum)
+            is_set = self._dofs.reduce(fixed) > 0
+            x.array[: len(owned)][is_set] = owned[is_set]
+        x.scatter_forward()
+
+
+def from_bcs(
+    topology: Topology, bcs: Sequence[fem.DirichletBC]
+) -> tuple[list[tuple[Sides, Expr]], list[Interpolant]]:
+    """The parts of these conditions, with their values. Collective.
+
+    As in DOLFINx, of two conditions on a facet or on a dof the later one holds. The values follow
+    those of the conditions: by sharing their memory, or through the `Interpolant`s returned.
+    """
+    names = [f"DirichletBC {number}" for number in range(len(bcs))]
+    with together(topology.comm):
+        elements = [_element(topology, *pair).hash() for pair in zip(bcs, names, strict=True)]
+    interpolants = {}
+    for element in dict.fromkeys(elements):
+        alike = [bc for bc, own in zip(bcs, elements, strict=True) if own == element]
+        if anywhere(topology.comm, sum(_fixed_dofs(topology, bc)[1] for bc in alike) > 1):
+            interpolants[element] = Interpolant(topology, alike)
+
     parts, taken = [], np.zeros_like(topology.boundary)
-    for number, bc in reversed(list(enumerate(bcs))):
-        name = f"DirichletBC {number}"
+    for bc, name, element in reversed(list(zip(bcs, names, elements, strict=True))):
         sides = _constrained_sides(topology, bc, name) & ~taken
         if anywhere(topology.comm, sides):
-            parts.append((Sides(sides, name), _value(topology, bc)))
+            shared = interpolants.get(element)
+            parts.append((Sides(sides, name), shared.function if shared else _value(topology, bc)))
         taken |= sides
-    return parts[::-1]
+    return parts[::-1], list(interpolants.values())
 
 
 def _element(
@@ -56,14 +104,10 @@ def _element(
     return element
 
 
-def _constrained_sides(topology: Topology, bc: fem.DirichletBC, name: str) -> Array:
-    """The sides all of whose dofs are fixed.
-
-    An interior one must also have a dof that no such boundary side has, or else it only joins two
-    places on the boundary.
-    """
-    element, dofmap = _element(topology, bc, name), bc.function_space.dofmap
-    comm, cell, width = topology.comm, topology.cell, dofmap.index_map_bs
+def _fixed_dofs(topology: Topology, bc: fem.DirichletBC) -> tuple[Numbering, Array]:
+    """The dofs of the condition's space in each owned cell, and the mask of those that it fixes."""
+    comm, dofmap = topology.comm, bc.function_space.dofmap
+    width = dofmap.index_map_bs
 
     def numbered(dofs: Array) -> Array:
         blocks = numbering(comm, dofmap.index_map, dofs // width)
@@ -71,7 +115,17 @@ def _constrained_sides(topology: Topology, bc: fem.DirichletBC, name: str) -> Ar
 
     size = dofmap.index_map.size_local * width
     dofs = Numbering(comm, numbered(dofmap.map()[: topology.num_cells]), size)
-    fixed = dofs.gather(Numbering(comm, numbered(bc.dof_indices()[0]), size).reduce(1)) > 0
+    return dofs, dofs.gather(Numbering(comm, numbered(bc.dof_indices()[0]), size).reduce(1)) > 0
+
+
+def _constrained_sides(topology: Topology, bc: fem.DirichletBC, name: str) -> Array:
+    """The sides all of whose dofs are fixed.
+
+    An interior one must also have a dof that no such boundary side has, or else it only joins two
+    places on the boundary.
+    """
+    element, cell = _element(topology, bc, name), topology.cell
+    dofs, fixed = _fixed_dofs(topology, bc)
     holds = np.zeros((len(cell.facets), element.dim), bool)
     np.put_along_axis(holds, np.array(element.entity_closure_dofs[cell.dim - 1]), True, axis=1)
 
@@ -85,7 +139,7 @@ def _constrained_sides(topology: Topology, bc: fem.DirichletBC, name: str) -> Ar
         warnings.warn(
             f"{name} fixes a dof near {place}, but no whole facet there. A point or a thin line "
             "carries no flow, so the problem is that without it.",
-            stacklevel=6,
+            stacklevel=7,
         )
     if not element.entity_dofs[cell.dim - 1][0] and (
         place := _near(topology, inner.any(axis=1) & fixed[:, : len(cell.vertices)].all(axis=1))
@@ -93,7 +147,7 @@ def _constrained_sides(topology: Topology, bc: fem.DirichletBC, name: str) -> Ar
         warnings.warn(
             f"{name} fixes all vertices of the cell near {place}, so all its facets are taken to "
             "be fixed. To name fewer, give dirichlet={where: value}.",
-            stacklevel=6,
+            stacklevel=7,
         )
     return outer | inner
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,24 +15,45 @@ from apost.mesh.entities import Entities
 from apost.mesh.functions import FunctionSpaces
 from apost.mesh.geometry import Geometry, adjugate, det
 from apost.mesh.topology import Topology
-from apost.parallel import Array, anywhere, largest
+from apost.parallel import Array, anywhere, largest, total
 from apost.problem.boundary import Part
 from apost.problem.coefficients import Range, positive_range
 from apost.problem.conditions import Parts
+from apost.problem.derivatives import vanished_derivative
 from apost.problem.permeability import Permeability
+from apost.problem.snapshot import Snapshot
 from apost.proof.integration import Integrals, integrate
 
 CURE = "fit the mesh to it, or interpolate it"
 
 
+class Bores(NamedTuple):
+    """The wells of given potential, which take `index` times (u - `potential`) from a unit volume.
+
+    Attributes:
+        index, potential: Those two. The problem's c and f hold their terms.
+        other_reaction: What c is without them.
+    """
+
+    index: Expr
+    potential: Expr
+    other_reaction: Expr
+
+
 class Equation(NamedTuple):
-    """div sigma + c u = f with sigma = -K (grad u - g), and the conditions on facets, in UFL."""
+    """div sigma + c u = f with sigma = -K (grad u - g), and the conditions on facets, in UFL.
+
+    Attributes:
+        f_vanished: Whether UFL has simplified the source that was given to zero.
+    """
 
     K: Expr
     f: Expr
     reaction: Expr
     gravity: Expr | None
     parts: Parts
+    bores: Bores | None = None
+    f_vanished: bool = False
 
     @property
     def expressions(self) -> list[Expr]:
@@ -39,11 +61,27 @@ class Equation(NamedTuple):
         gravity = [] if self.gravity is None else [self.gravity]
         return [self.K, self.f, self.reaction, *gravity, *self.parts.expressions]
 
+    def mapped(self, sides: Callable[[Array], Array], datum: Callable[[Expr], Expr]) -> Equation:
+        """The same equation, with one function applied to each mask and another to each datum."""
+        return Equation(
+            datum(self.K),
+            datum(self.f),
+            datum(self.reaction),
+            None if self.gravity is None else datum(self.gravity),
+            self.parts.mapped(sides, datum),
+            self.bores and Bores(*map(datum, self.bores)),
+            self.f_vanished,
+        )
+
 
 class Medium:
-    """A snapshot of all that the operator depends on. Creating it, and its methods, are collective.
+    """All that the operator depends on, frozen. Creating it, and its methods, are collective.
+
+    Its expressions hold copies of the user's Constants and Functions, and its geometry a copy of
+    the coordinates. So whatever is proven of it stays true.
 
     Attributes:
+        snapshot: Those copies.
         all_cells: The owned cells, as `Entities`.
         reaction, gravity: c and g; None if there is none.
         reaction_range: The range of c on each cell.
@@ -64,7 +102,12 @@ class Medium:
         """It shares what follows from the mesh and K alone with one `like` it, if given."""
         self.topology, self.mesh, self.comm = topology, topology.mesh, topology.comm
         self.cell, self.num_cells = topology.cell, topology.num_cells
-        self.K, self.f, reaction, self.gravity, parts = equation
+        self.snapshot: Snapshot = Snapshot(
+            self.comm, equation.expressions, like.snapshot if like else None
+        )
+        equation = equation.mapped(lambda sides: sides, self.snapshot.frozen)
+        self.K, self.f, self.gravity = equation.K, equation.f, equation.gravity
+        self.bores, reaction, parts = equation.bores, equation.reaction, equation.parts
         self.dirichlet, self.neumann, self.robin = parts.dirichlet, parts.neumann, parts.robin
         self.barriers = parts.barriers_that_are("finite")
         self.expressions = equation.expressions
@@ -85,8 +128,8 @@ class Medium:
             like.permeability if like else Permeability(self.K, self.all_cells)
         )
         self.reasons = {"K": self.permeability.reason} if self.permeability.reason else {}
-        if anywhere(self.comm, folded := self.geometry.folded(topology)):
-            self.reasons["mesh"] = f"the mesh folds over in {self.all_cells.worst_place(folded)}"
+        if equation.f_vanished and (reason := vanished_derivative(self.K)):
+            self.reasons["f"] = reason
         #: Whether the metric is constant in each cell, so that polynomial rules are exact.
         self.uniform = self.geometry.affine and self.permeability.constant
 
@@ -120,7 +163,19 @@ class Medium:
     @cached_property
     def extent(self) -> float:
         """The sum of the sides of the domain's bounding box."""
-        return sum(largest(self.comm, x) + largest(self.comm, -x) for x in self.mesh.geometry.x.T)
+        return float((self.geometry.frame.high - self.geometry.frame.low).sum())
+
+    @cached_property
+    def volume(self) -> float:
+        """That of the domain."""
+        return total(self.comm, self.geometry.volumes)
+
+    @cached_property
+    def noise(self) -> Array:
+        """Each cell's relative round-off: of positions if the data read them, else of shapes."""
+        if any(ufl.algorithms.extract_type(e, ufl.SpatialCoordinate) for e in self.expressions):
+            return np.maximum(self.geometry.resolution, self.geometry.shape_noise)
+        return self.geometry.shape_noise
 
     @cached_property
     def centre_metric(self) -> Array:
@@ -164,18 +219,14 @@ class Medium:
     def uptake(self, potential: Expr, degree: int) -> Integrals:
         """The moments of c times a potential on each cell."""
         cells = self.all_cells
-        found = self._integrate(cells, self.reaction * potential * cells.measure, degree)
-        if found.obstacle:
-            self.reasons.setdefault("reaction", f"reaction {found.obstacle}: {CURE}")
-        return found
+        return self._integrate(cells, self.reaction * potential * cells.measure, degree)
 
     def _integrate(
         self, entities: Entities, integrand: Expr, degree: int, floor: Array | float = 0.0
     ) -> Integrals:
         # A high degree makes for a small bound, which the errors of the moments must not disturb.
-        rtol = max(
-            10.0 ** -np.clip(10 + degree - (self.cell.dim == 3), 11, 14), 10 * self.geometry.noise
-        )
+        digits = 10 + degree if self.cell.dim == 2 else 9 + degree
+        rtol = 10.0 ** -min(max(digits, 11), 14)
         # Rules of simplices are cheap, and boundary facets are few.
         n = degree // 2 + (4 + self.cell.is_simplex if entities is self.all_cells else 8)
         return integrate(

@@ -5,7 +5,6 @@ from __future__ import annotations
 import warnings
 from collections.abc import Mapping, Sequence
 from copy import copy
-from numbers import Integral
 from typing import Any
 
 from petsc4py import PETSc
@@ -15,20 +14,24 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 from ufl.core.expr import Expr
 
-from apost.mesh.submeshes import Restriction
+from apost.arguments import check_integer, checked
+from apost.mesh.geometry import Geometry
 from apost.mesh.topology import Topology
 from apost.mesh.transfer import MeshTransfer
 from apost.parallel import anywhere, together
 from apost.problem.boundary import Boundary, Part, Where
-from apost.problem.completions import Completions
+from apost.problem.completions import Completions, check_wells
 from apost.problem.conditions import RobinPart, check_barriers_given, locate_parts
 from apost.problem.conversion import Converter, has_vanished
 from apost.problem.data import Data
-from apost.problem.derivatives import vanished_derivative
-from apost.problem.fingerprint import fingerprint
 from apost.problem.medium import Equation
 from apost.problem.wells import Well
 
+#: The attributes that hold the arguments of `Problem`.
+_ARGUMENTS = (
+    *("mesh", "K", "f", "reaction", "gravity", "dirichlet", "neumann", "robin", "barriers"),
+    *("wells", "facet_tags", "cell_tags", "quadrature_degree"),
+)
 _CELLS = ("triangle", "quadrilateral", "tetrahedron", "hexahedron")
 
 
@@ -36,8 +39,9 @@ class Problem:
     """The problem div sigma + c u = f, with flux sigma = -K (grad u - g). Collective.
 
     All data may be numbers, UFL expressions, Constants or Functions, of this mesh or of the one
-    that it is a submesh of. Changes to a Constant or a Function are seen by the next `solve` or
-    `estimate`. Boundary that no condition names has no flow. With no Dirichlet part, Robin part or
+    that it is a submesh of. The next `solve` or `estimate` sees changes to a Constant, a Function
+    or the mesh's coordinates, and new values of the attributes, as in ``problem.f = 2.0``.
+    Boundary that no condition names has no flow. With no Dirichlet part, Robin part or
     reaction, u has zero mean.
 
     `K`, `f`, `reaction` and `gravity` may also be ``{cell tag: value}``, with the key None for all
@@ -87,64 +91,127 @@ class Problem:
         wells: Sequence[Well] = (),
     ) -> None:
         _check_mesh(mesh)
-        check_barriers_given(mesh, barriers)
-        dim = mesh.topology.dim
-        self.mesh = mesh
-        self.facet_tags = _check_tags(mesh, facet_tags, dim - 1, "facet_tags")
-        self.cell_tags = _check_tags(mesh, cell_tags, dim, "cell_tags")
-        if quadrature_degree is not None:
-            check_integer("quadrature_degree", quadrature_degree, 0, 128)
-        self.quadrature_degree = quadrature_degree
+        self.mesh, self.K, self.f, self.reaction, self.gravity = mesh, K, f, reaction, gravity
+        self.dirichlet, self.neumann, self.robin = dirichlet, neumann, robin
+        self.barriers: Any = barriers
+        self.facet_tags, self.cell_tags = facet_tags, cell_tags
+        self.wells, self.quadrature_degree = wells, quadrature_degree
+        self._check_arguments(mesh)
 
-        topology = Topology(mesh)
-        for reason in topology.reasons:
-            warnings.warn(f"No bound on this mesh is guaranteed: {reason}.", stacklevel=2)
-        given = Converter(topology, self.cell_tags)
-        self.K = given.in_cells(K, "K", (), (dim, dim))
-        self.f, self._f_vanished = given.in_cells(f, "f", (), rest=0.0), has_vanished(f)
-        self.reaction = given.in_cells(reaction, "reaction", (), rest=0.0)
-        self.gravity = None if gravity is None else given.in_cells(gravity, "gravity", (dim,))
-        self.dirichlet = given.conditions(dirichlet, "dirichlet")
-        self.neumann = given.conditions(neumann, "neumann")
-        self.robin, self.barriers = given.robin(robin), given.barriers(barriers)
-        self._restriction = given.restriction
-        self.boundary = Boundary(topology, self.facet_tags)
-        conditions = self.dirichlet, self.neumann, self.robin, self.barriers
-        self._parts = locate_parts(topology, self.boundary, *conditions)
-        self.topology, self._walls = self._parts.cut(topology), self._parts.walls
-        self.completions = Completions(topology, self.K, self.gravity, wells)
-        self.f, self.reaction = self.completions.added_to(self.f, self.reaction)
-        self.wells, self._fingerprint = self.completions.wells, b""
+        self.topology = _topology_of(mesh)
+        self.boundary = Boundary(self.topology, facet_tags)
+        self.completions = Completions(self.topology, ())
+        self._converter, self._is_frozen = Converter(self.topology), False
+        self._data: Data | None = None
+        self._convert(set(_ARGUMENTS))
         self.data()
 
-    @property
-    def _equation(self) -> Equation:
-        return Equation(self.K, self.f, self.reaction, self.gravity, self._parts)
+    def data(self) -> Data:
+        """The data as they are now, frozen. They are proven anew only after a change. Collective.
+
+        This is the one place that notices changes: by assignment, in place, or to the mesh.
+        """
+        comm, known = self.topology.comm, self._data
+        assigned = set().union(*comm.allgather(self._assigned()))
+        self._converter.update()
+        moved = known is not None and anywhere(comm, not known.geometry.frame.is_current())
+        if known and self._is_frozen and not (assigned or moved) and known.snapshot.is_current():
+            return known
+        self._is_frozen = False  # until all below has succeeded
+        if moved:
+            self.topology = _moved(self.topology.uncut)
+        if assigned:
+            self._check_arguments(self.topology.mesh)
+            self._convert(assigned)
+        self.topology = self._equation.parts.cut(self.topology)
+        self.completions.update(self.topology.uncut, self.K)
+        data = Data(self.topology, self._equation, self.quadrature_degree)
+        _check_connected(data)
+        self._data, self._is_frozen = data, True
+        return data
+
+    def _arguments(self) -> dict[str, Any]:
+        """The attributes that a user may assign, with dicts and lists as they are now."""
+        values = {name: getattr(self, name) for name in _ARGUMENTS}
+        return {name: copy(v) if isinstance(v, dict | list) else v for name, v in values.items()}
+
+    def _assigned(self) -> set[str]:
+        """The names of those that have other values than after the last `_convert`."""
+        now = self._arguments()
+        return {name for name in now if not _is_same(now[name], self._converted[name])}
+
+    def _check_arguments(self, mesh: Mesh) -> None:
+        with checked(mesh.comm, **self._arguments()):
+            if self.mesh is not mesh:
+                raise ValueError("A problem keeps its mesh. For another one, make a new Problem.")
+            check_barriers_given(mesh, self.barriers)
+            check_wells(self.wells)
+            _check_tags(mesh, self.facet_tags, mesh.topology.dim - 1, "facet_tags")
+            _check_tags(mesh, self.cell_tags, mesh.topology.dim, "cell_tags")
+            if self.quadrature_degree is not None:
+                check_integer("quadrature_degree", self.quadrature_degree, 0, 128)
+
+    def _convert(self, names: set[str]) -> None:
+        """Turn the attributes of these names into UFL, and state the equation anew."""
+        topology, convert, dim = self.topology.uncut, self._converter, self.topology.dim
+        tags, own = self.cell_tags, self.completions.taken_from
+        K = convert.in_cells(self.K, "K", tags, (), (dim, dim))
+        f = convert.in_cells(own(self.f), "f", tags, (), rest=0.0)
+        reaction = convert.in_cells(own(self.reaction), "reaction", tags, (), rest=0.0)
+        gravity = self.gravity
+        if gravity is not None:
+            gravity = convert.in_cells(gravity, "gravity", tags, (dim,))
+        f_vanished = has_vanished(self.f) if "f" in names else self._equation.f_vanished
+
+        conditions = self.dirichlet, self.neumann, self.robin, self.barriers
+        if names & {"dirichlet", "neumann", "robin", "barriers", "facet_tags"}:
+            conditions = (
+                convert.conditions(self.dirichlet, "dirichlet"),
+                convert.conditions(self.neumann, "neumann"),
+                convert.robin(self.robin),
+                convert.barriers(self.barriers),
+            )
+            self.boundary = self.boundary.with_tags(self.facet_tags)
+            parts = locate_parts(topology, self.boundary, *conditions)
+        else:
+            parts = self._equation.parts
+        wells = Completions(topology, self.wells) if "wells" in names else self.completions
+        f, reaction, bores = wells.added_to(f, reaction, gravity)
+
+        # Nothing is changed before all has been accepted.
+        self.K, self.f, self.reaction, self.gravity = K, f, reaction, gravity
+        self.dirichlet, self.neumann, self.robin, self.barriers = conditions
+        self.completions, self.wells = wells, wells.wells
+        self._equation: Equation = Equation(K, f, reaction, gravity, parts, bores, f_vanished)
+        self._converted = self._arguments()
 
     def transferred(self, transfer: MeshTransfer) -> Problem:
         """This problem on a new mesh, whose facets keep their parents' conditions. Collective."""
-        if not all(transfer.follows(part.sides) for part in self._parts.all):
+        self.data()
+        equation, terms = self._equation, self.completions.terms
+        if not all(transfer.follows(part.sides) for part in equation.parts.all):
             raise ValueError("The new mesh follows the boundary parts of another problem.")
-        self._restriction.update()
-        old = self._equation.expressions
-        moved = dict(zip(map(id, old), transfer.expressions(old), strict=True))
+        old = [*equation.expressions, *(equation.bores or ()), *([] if terms is None else [terms])]
+        copies = dict(zip(map(id, old), transfer.expressions(old), strict=True))
+
+        def moved(datum: Any) -> Any:
+            return None if datum is None else copies[id(datum)]
+
         new = copy(self)
-        new.mesh, new._restriction = transfer.mesh, Restriction(transfer.mesh)
-        new.K, new.f, new.reaction = (moved[id(x)] for x in (self.K, self.f, self.reaction))
-        new.gravity = None if self.gravity is None else moved[id(self.gravity)]
-        new.dirichlet = {where: moved[id(value)] for where, value in self.dirichlet.items()}
-        new.neumann = {where: moved[id(value)] for where, value in self.neumann.items()}
-        new.robin = {w: (moved[id(a)], moved[id(b)]) for w, (a, b) in self.robin.items()}
-        new.barriers = {where: moved[id(R)] for where, R in self.barriers.items()}
-        new.completions = self.completions.transferred(transfer, new.gravity)
+        new.mesh, new.topology = transfer.mesh, Topology(transfer.mesh)
+        new._equation = equation.mapped(transfer.side_values, moved)
+        new.K, new.f, new.reaction, new.gravity = new._equation[:4]
+        new.dirichlet = {where: moved(value) for where, value in self.dirichlet.items()}
+        new.neumann = {where: moved(value) for where, value in self.neumann.items()}
+        new.robin = {where: (moved(a), moved(b)) for where, (a, b) in self.robin.items()}
+        new.barriers = {where: moved(R) for where, R in self.barriers.items()}
+        new.completions = self.completions.transferred(transfer, moved(terms))
         new.facet_tags, new.cell_tags = (
             None if tags is None else transfer.tags(tags)
             for tags in (self.facet_tags, self.cell_tags)
         )
-        topology = Topology(new.mesh)
-        new.boundary = self.boundary.transferred(transfer, topology, new.facet_tags)
-        new._parts = self._parts.mapped(transfer.side_values, lambda datum: moved[id(datum)])
-        new.topology, new._walls, new._fingerprint = new._parts.cut(topology), new._parts.walls, b""
+        new.boundary = self.boundary.transferred(transfer, new.topology, new.facet_tags)
+        new._converter, new._data, new._converted = Converter(new.topology), None, new._arguments()
         new.data()
         return new
 
@@ -153,42 +220,44 @@ class Problem:
 
         Its u_D and u_R are the `weight`'s value on the weight's sides, and zero on the others.
         """
-        parts, other, zero = self._parts, copy(self), fem.Constant(self.mesh, 0.0)
+        data, other, zero = self.data(), copy(self), fem.Constant(self.mesh, 0.0)
+        parts = self._equation.parts
         fixed, pieces = parts.union(parts.dirichlet), (weight, Part(~weight.sides, zero))
         robin = [RobinPart(p.sides & m, p.alpha, z) for p in parts.robin for m, z in pieces]
-        other._parts = parts._replace(
+        parts = parts._replace(
             dirichlet=[Part(fixed & sides, z) for sides, z in pieces],
             neumann=[Part(parts.union(parts.neumann), zero)],
             robin=[part for part in robin if anywhere(self.mesh.comm, part.sides)],
         )
-        other.f, other.gravity, other._f_vanished = f, None, False
+        other.f, other.gravity = f, None
         other.dirichlet, other.neumann, other.robin = {}, {}, {}
-        other._data = Data(self.topology, other._equation, self.quadrature_degree, self.data())
-        other._fingerprint = fingerprint(self.mesh, other._equation.expressions)
+        other._equation = Equation(self.K, f, self.reaction, None, parts)
+        other._converted = other._arguments()
+        other._data = Data(self.topology, other._equation, self.quadrature_degree, like=data)
         return other
 
-    def data(self) -> Data:
-        """The data as it is now. It is sampled anew only if a value has changed. Collective."""
-        self._restriction.update()
-        self.completions.update()
-        now = fingerprint(self.mesh, self._equation.expressions)
-        if anywhere(self.mesh.comm, now != self._fingerprint):
-            if anywhere(self.mesh.comm, self._walls != self._parts.walls):
-                self.topology, self._walls = self._parts.cut(self.topology), self._parts.walls
-            self._data = Data(self.topology, self._equation, self.quadrature_degree)
-            if self._f_vanished and (reason := vanished_derivative(self.K)):
-                self._data.reasons["f"] = reason
-            _check_connected(self._data)
-            self._fingerprint = now
-        return self._data
+
+def _is_same(now: Any, before: Any) -> bool:
+    """Whether an attribute is the very same object; or a dict that holds the very same ones."""
+    if isinstance(now, dict) and isinstance(before, dict):
+        return now.keys() == before.keys() and all(now[key] is before[key] for key in now)
+    return now is before
 
 
-def check_integer(name: str, value: Any, low: int, high: int) -> None:
-    """Raise unless `value` is an integer from `low` to `high`."""
-    if isinstance(value, bool) or not isinstance(value, Integral):
-        raise TypeError(f"{name} must be an integer, not {value!r}.")
-    if not low <= int(value) <= high:
-        raise ValueError(f"{name} must be from {low} to {high}, not {value}.")
+def _topology_of(mesh: Mesh) -> Topology:
+    topology = Topology(mesh)
+    for reason in topology.reasons:
+        warnings.warn(f"No bound on this mesh is guaranteed: {reason}.", stacklevel=3)
+    return topology
+
+
+def _moved(before: Topology) -> Topology:
+    """The topology after the nodes have moved: facets hang or overlap by their coordinates."""
+    Geometry(before)  # it names a cell that has left its hanging nodes, or is tangled
+    topology = _topology_of(before.mesh)
+    if anywhere(before.comm, topology.boundary != before.boundary):
+        raise ValueError("The mesh has moved so that its boundary is another. Make a new Problem.")
+    return topology
 
 
 def _check_mesh(mesh: Mesh) -> None:
@@ -208,7 +277,7 @@ def _check_mesh(mesh: Mesh) -> None:
         raise TypeError("The mesh must have float64 coordinates.")
 
 
-def _check_tags(mesh: Mesh, tags: MeshTags | None, dim: int, name: str) -> MeshTags | None:
+def _check_tags(mesh: Mesh, tags: MeshTags | None, dim: int, name: str) -> None:
     if tags is not None and not isinstance(tags, MeshTags):
         raise TypeError(f"{name} must be MeshTags, not {type(tags).__name__}.")
     if tags is not None and (tags.dim != dim or tags.topology is not mesh.topology._cpp_object):
@@ -216,7 +285,6 @@ def _check_tags(mesh: Mesh, tags: MeshTags | None, dim: int, name: str) -> MeshT
             f"{name} must tag entities of dimension {dim} of this mesh. A submesh gets its "
             "parent's tags from dolfinx.mesh.transfer_meshtags_to_submesh."
         )
-    return tags
 
 
 def _check_connected(data: Data) -> None:

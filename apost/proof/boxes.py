@@ -11,8 +11,12 @@ import numpy as np
 
 from apost.parallel import Array, anywhere, total
 
-#: The work on one expression is capped at this many boxes, and four for each rough entity.
+#: The work on one expression is capped at this many boxes, and more for each rough entity.
 MAX_BOXES = 30_000
+#: That many more where it switches between two branches, and so gains little from each cut.
+AT_SWITCHES = 4
+#: And that many, by dimension, where it is analytic: enough for a few periods in each entity.
+WHERE_ANALYTIC = {1: 64, 2: 256, 3: 1024}
 #: No box is cut that is this narrow, so that its corners stay exact.
 FINEST = 2.0**-48
 #: While a round would make fewer boxes than this, it cuts each into more than halves.
@@ -96,11 +100,17 @@ class Budget:
 
     Args:
         comm: The communicator.
-        count: How many boxes this rank starts with.
+        count: How many rough entities this rank has.
+        each: How many boxes they may take, on average, beyond `MAX_BOXES` in all.
     """
 
-    def __init__(self, comm: MPI.Comm, count: int) -> None:
-        self._comm, self._left = comm, MAX_BOXES + 4 * total(comm, count)
+    def __init__(self, comm: MPI.Comm, count: int, each: int = AT_SWITCHES) -> None:
+        self._comm, self._left = comm, MAX_BOXES + each * total(comm, count)
+
+    @property
+    def is_spent(self) -> bool:
+        """Whether a cut was refused."""
+        return self._left < 0
 
     def cut(self, boxes: Boxes, axes: Array) -> Boxes | None:
         """The pieces of these boxes; None if no rank has any, or they would be too many."""
@@ -111,6 +121,26 @@ class Budget:
         pieces = max(p for p in count if p == 2 or count[p] <= _ROUND)
         self._left -= count[pieces]
         return boxes.cut(axes, pieces) if cuts.any() and self._left >= 0 else None
+
+
+class Budgets:
+    """One `Budget` for the boxes that hold a switch, and a larger one for others. Collective."""
+
+    def __init__(self, comm: MPI.Comm, count: int, dim: int) -> None:
+        self._at_switches = Budget(comm, count)
+        self._analytic = Budget(comm, count, WHERE_ANALYTIC[dim])
+
+    def affords(self, switches: Array) -> Array:
+        """Which boxes may still be cut, given the mask of those that hold a switch."""
+        return ~np.where(switches, self._at_switches.is_spent, self._analytic.is_spent)
+
+    def cut(self, boxes: Boxes, axes: Array, switches: Array) -> tuple[Boxes, Array]:
+        """The pieces of as many of these boxes as are afforded, and the mask of those."""
+        pieces, was_cut = boxes[:0], np.zeros(len(boxes), bool)
+        for budget, own in ((self._at_switches, switches), (self._analytic, ~switches)):
+            if (new := budget.cut(boxes[own], axes[:, own])) is not None:
+                pieces, was_cut = pieces + new, was_cut | own
+        return pieces, was_cut
 
 
 @cache

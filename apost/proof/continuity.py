@@ -12,9 +12,9 @@ from apost.proof.balls import Ball
 from apost.proof.boxes import FINEST, Boxes, Budget
 from apost.proof.evaluation import REACHES, Evaluator, least_margin
 
-#: A jump below this share of the largest value is round-off.
-_JUMP = 1e-9
-#: So is this share of it, times the surface of an entity, through a box around a point.
+#: A jump below this share of the variation, or below the second share of the values, is round-off.
+_JUMP, _ROUND_OFF = 1e-9, 2e-14
+#: So is this share of the variation, times the surface of an entity, through a box around a point.
 _POINT = 1e-6
 #: Values within this factor of each other are alike.
 _ALIKE = 4
@@ -43,7 +43,7 @@ def jump_inside(entities: Entities, expression: Expr) -> str | None:
         suspect = found.may_jump & ~np.isfinite(balls.radius).all(axis=(0, 1, 2))
         if not anywhere(comm, suspect):
             return None
-        scale = largest(comm, _sampled(evaluator, boxes)) if scale is None else scale
+        scale = _variation(evaluator, boxes) if scale is None else scale
         suspect &= ~(spread <= _JUMP * scale)
         axes = (found.rough | np.isfinite(spread) | ~found.rough.any(axis=0))[:, suspect]
         boxes = boxes[suspect]
@@ -62,6 +62,20 @@ def jump_inside(entities: Entities, expression: Expr) -> str | None:
     if not anywhere(comm, len(doubtful)):
         return None
     return entities.worst_place(np.bincount(doubtful.rows, minlength=len(entities)))
+
+
+def _variation(evaluator: Evaluator, boxes: Boxes) -> float:
+    """How much a component varies over a few points of all boxes, but no less than round-off."""
+    comm, points = evaluator.entities.comm, np.array([0.23, 0.71])
+    parts = [evaluator.values(boxes[c], points) for c in chunks(len(boxes), 64)]
+    variation = 0.0
+    for values in np.concatenate(parts, axis=-1):
+        finite = values[np.isfinite(values)]
+        least, greatest = -largest(comm, -finite), largest(comm, finite)
+        if least <= greatest:
+            noise = _ROUND_OFF / _JUMP * max(-least, greatest)
+            variation = max(variation, greatest - least + noise)
+    return variation
 
 
 def _sampled(evaluator: Evaluator, boxes: Boxes) -> Array:

@@ -9,9 +9,9 @@ from ufl.core.expr import Expr
 
 from apost.mesh.entities import Entities
 from apost.mesh.quadrature import chunks
-from apost.parallel import Array
+from apost.parallel import Array, anywhere
 from apost.proof.balls import Ball
-from apost.proof.boxes import FINEST, Boxes, Budget
+from apost.proof.boxes import FINEST, Boxes, Budgets
 from apost.proof.evaluation import REACHES, Evaluator
 
 #: Boxes are cut until the bound is within this share of a value that is attained.
@@ -39,22 +39,26 @@ def least_eigenvalue(cells: Entities, matrix: Expr, frame: Array | None = None) 
         NoRule: The matrix holds something that cannot be enclosed.
     """
     evaluator, dim = Evaluator(cells, matrix), cells.shape.dim
-    boxes, budget = Boxes.whole(np.arange(len(cells)), dim), Budget(cells.comm, len(cells))
+    boxes, budgets = Boxes.whole(np.arange(len(cells)), dim), None
     proven, attained = np.full((2, len(cells)), np.inf)
     constant = np.ones(len(cells), bool)
     while True:
         parts = [_bounds(evaluator, boxes[part], frame) for part in chunks(len(boxes), 64)]
-        low, seen, axes = (np.concatenate(found, axis=-1) for found in zip(*parts, strict=True))
+        low, seen, axes, switches = (
+            np.concatenate(found, axis=-1) for found in zip(*parts, strict=True)
+        )
         np.fmin.at(attained, boxes.rows, seen)
         constant[boxes.rows[axes.any(axis=0)]] = False
         target = attained[boxes.rows]
         axes &= (low < target - _SHARP * np.abs(target)) & (boxes.widths > FINEST)
         # Once a zero is found, nothing is to be gained from coming near it.
         chosen = axes.any(axis=0) & (target != 0)
-        pieces = budget.cut(boxes[chosen], axes[:, chosen])
-        final = ~chosen | (pieces is None)
-        np.minimum.at(proven, boxes.rows[final], low[final])
-        if pieces is None:
+        budgets = budgets or Budgets(cells.comm, int(chosen.sum()), dim)
+        chosen &= budgets.affords(switches)
+        pieces, was_cut = budgets.cut(boxes[chosen], axes[:, chosen], switches[chosen])
+        chosen[chosen] = was_cut
+        np.minimum.at(proven, boxes.rows[~chosen], low[~chosen])
+        if not anywhere(cells.comm, chosen):
             return LeastEigenvalue(np.minimum(proven, attained), attained, constant)
         boxes = pieces
 
@@ -69,8 +73,8 @@ def onto_diagonal(spread: Array, like: Array) -> Array:
 
 
 @np.errstate(all="ignore")
-def _bounds(evaluator: Evaluator, boxes: Boxes, frame: Array | None) -> tuple[Array, Array, Array]:
-    """On each box: a lower bound, the least value in a corner, and the axes worth cutting.
+def _bounds(evaluator: Evaluator, boxes: Boxes, frame: Array | None) -> tuple[Array, ...]:
+    """On each box: a lower bound, the least value in a corner, the axes to cut, and `switches`.
 
     The matrix lies within the ranges of its entries. It also lies within radius / reach^2 along
     each axis of its multilinear interpolant, whose least eigenvalue is taken in a corner.
@@ -104,4 +108,4 @@ def _bounds(evaluator: Evaluator, boxes: Boxes, frame: Array | None) -> tuple[Ar
     worst = by_axis.max(axis=0)
     axes = ~(by_axis < worst / 4) & (half != 0).any(axis=0)
     axes &= found.rough | ~(np.isinf(worst) & found.rough.any(axis=0))
-    return np.fmax(np.fmax(by_range, by_corners), -np.inf), seen, axes
+    return np.fmax(np.fmax(by_range, by_corners), -np.inf), seen, axes, found.switches

@@ -33,11 +33,13 @@ class Enclosures(NamedTuple):
         rough: Whether an argument varies much along an axis where its function is not analytic.
             Shape (axes, boxes).
         may_jump: Whether a `conditional`, the cut of `atan2` or a pole may lie in the box.
+        switches: Whether any condition may switch there, that of a kink too.
     """
 
     balls: list[Ball]
     rough: Array
     may_jump: Array
+    switches: Array
 
 
 def margin_of(geometry: Geometry) -> float:
@@ -153,12 +155,13 @@ class Evaluator:
             self._enclose(boxes[part], results, reaches, rays, margin)
             for part in chunks(len(boxes), cost)
         ]
-        balls, rough, may_jump = zip(*found, strict=True)
+        balls, rough, may_jump, switches = zip(*found, strict=True)
         joined = partial(np.concatenate, axis=-1)
         return Enclosures(
             [Ball(*map(joined, zip(*pieces, strict=True))) for pieces in zip(*balls, strict=True)],
             joined(rough),
             joined(may_jump),
+            joined(switches),
         )
 
     @np.errstate(all="ignore")
@@ -169,7 +172,7 @@ class Evaluator:
         ball_of = polynomials.ball_along_rays if rays else polynomials.ball_along_axes
         shape = (1 if rays else len(boxes.low), len(reaches), len(boxes))
         rough, may_jump = np.zeros(shape[::2], bool), np.zeros(len(boxes), bool)
-        found: dict[int, Ball] = {}
+        switches, found = may_jump.copy(), dict[int, Ball]()
         for position in program.needed_for(results):
             name, operands, number = program.steps[position]
             given = [found[operand] for operand in operands]
@@ -197,7 +200,9 @@ class Evaluator:
             found[position] = ball = ball.checked()
             if name not in ("leaf", "add", "multiply", "square") and len(reaches):
                 rough |= _causes(ball, given)
-            if name == "select":
+            if name == "negative":
+                switches |= ball.low != ball.high
+            elif name == "select":
                 may_jump |= given[0].low != given[0].high
             elif name == "atan2":
                 may_jump |= (given[2].low != given[2].high) & (given[1].low < 0)
@@ -208,7 +213,7 @@ class Evaluator:
             Ball(full(low, len(boxes)), full(high, len(boxes)), full(radius, shape))
             for low, high, radius in (found[position] for position in results)
         ]
-        return Enclosures(balls, rough, may_jump)
+        return Enclosures(balls, rough, may_jump, switches)
 
     @cached_property
     def _tight(self) -> set[int]:

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from apost.mesh.compile import compile_at
 from apost.mesh.entities import Entities
 from apost.mesh.geometry import EPSILON
 from apost.mesh.reference import ReferenceCell
@@ -29,7 +28,9 @@ class Leaves:
         entities.mesh.topology.create_entity_permutations()
         self._nodes = entities.mesh.geometry.dofmaps[0]
         self._cellwise = {
-            leaf: compile_at(entities.mesh, leaf.source(entities.mesh), entities.cell.centre)
+            leaf: entities.geometry.frame.compile_at(
+                leaf.source(entities.mesh), entities.cell.centre
+            )
             for name, _, leaf in program.steps
             if name == "leaf" and leaf.kind == "cellwise"
         }
@@ -37,8 +38,10 @@ class Leaves:
     def noise(self, rows: Array) -> Array:
         """The round-off of a position in the cell's corner nearest the origin, as a share of it."""
         geometry, cells = self._entities.geometry, self._entities.cells[rows]
-        distance = np.abs(geometry.origin[cells, None] + geometry.vertices[cells]).max(axis=2)
-        return EPSILON * distance.min(axis=1) / geometry.diameters[cells]
+        corners = geometry.origin[cells, None] + geometry.vertices[cells]
+        if not self._program.reads_position:
+            corners = corners - geometry.frame.offset
+        return EPSILON * np.abs(corners).max(axis=2).min(axis=1) / geometry.diameters[cells]
 
     def on(self, boxes: Boxes, margin: float = 0.0) -> Callable[[int], Array]:
         """A function from a leaf's step to its Bernstein coefficients on each box.
@@ -98,9 +101,9 @@ class Leaves:
         """The element of a Function, or of x, and its reference coefficients: (dofs, cells)."""
         mesh = self._entities.mesh
         if source is None:
-            x = mesh.geometry.x.take(self._nodes.take(cells, axis=0).T, axis=0).mT
-            x = np.ascontiguousarray(x[:, : mesh.geometry.dim])
-            x = x - x[0] if differentiated else x
+            frame = self._entities.geometry.frame
+            x = np.ascontiguousarray(frame.x[self._nodes.take(cells, axis=0).T].mT)
+            x = x - x[0] if differentiated else x + frame.offset[:, None]
             return mesh.ufl_domain().ufl_coordinate_element(), np.concatenate(x)
         function = self._terminals[source]
         space, element = function.function_space, function.ufl_element()

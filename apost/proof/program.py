@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -64,6 +64,12 @@ class Program:
         if divisors:
             self._clear(divisors)
         self.quotients = [self.multiply(n, self.invert(self.divisor)) for n in self.numerators]
+
+    @cached_property
+    def reads_position(self) -> bool:
+        """Whether the coordinates themselves occur, and not only their derivatives."""
+        leaves = (step.value for step in self.steps if step.name == "leaf")
+        return any(leaf.kind == "x" and not any(leaf.orders) for leaf in leaves)
 
     def degree(self, *steps: int) -> float:
         """The highest degree of these steps along an axis."""

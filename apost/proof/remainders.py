@@ -83,8 +83,8 @@ class Remainders:
         return np.log(np.clip(errors, 1e-300, 1e300)).reshape(len(reaches), -1).sum(axis=1)
 
     @np.errstate(all="ignore")
-    def on_boxes(self, boxes: Boxes, rules: Array, size: Array) -> tuple[Array, Array]:
-        """The errors (rules, components, boxes) of Gauss rules, and the axes worth cutting."""
+    def on_boxes(self, boxes: Boxes, rules: Array, size: Array) -> tuple[Array, Array, Array]:
+        """The errors (rules, components, boxes) of Gauss rules; the axes to cut; the `switches`."""
         evaluator = self._evaluator
         found = evaluator.enclose(boxes, self._steps)
         collapsed = evaluator.entities.collapsed
@@ -101,7 +101,7 @@ class Remainders:
         unbounded = np.isinf(errors[-1]).any(axis=0)
         finest = np.maximum(10 * evaluator.leaves.noise(boxes.rows), FINEST)
         finest *= np.where(unbounded, 256, 1)
-        return np.stack(errors), axes & (boxes.widths > finest)
+        return np.stack(errors), axes & (boxes.widths > finest), found.switches
 
     def _errors(
         self,

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from apost.mesh.quadrature import chunks
-from apost.parallel import Array, largest, total
-from apost.proof.boxes import Boxes, Budget, gauss
+from apost.parallel import Array, anywhere, largest, total
+from apost.proof.boxes import Boxes, Budgets, gauss
 from apost.proof.evaluation import Evaluator
 from apost.proof.polynomials import legendre_expansion
 from apost.proof.remainders import Remainders
@@ -32,12 +32,14 @@ class _Assessed(NamedTuple):
         size: The integrals of the magnitudes: (components, boxes).
         errors: Of each rule: (rules, components, boxes).
         axes: The mask of the axes to cut: (axes, boxes).
+        switches: The mask of the boxes in which a condition may switch.
     """
 
     moments: Array
     size: Array
     errors: Array
     axes: Array
+    switches: Array
 
 
 class Subdivision:
@@ -66,7 +68,7 @@ class Subdivision:
     def _subdivide(self, rows: Array, values: Array, size: Array, error: Array) -> None:
         """Integrate these entities anew, on boxes."""
         boxes = Boxes.whole(rows, self._entities.shape.dim)
-        found, budget = self._assess(boxes), Budget(self._comm, len(rows))
+        found, budgets = self._assess(boxes), Budgets(self._comm, len(rows), len(boxes.low))
         while True:
             size[rows] = self._by_entity(boxes, found.size)[rows]
             error[rows] = self._by_entity(boxes, found.errors.min(axis=0))[rows]
@@ -74,10 +76,14 @@ class Subdivision:
             with np.errstate(over="ignore"):
                 excess = (found.errors.min(axis=0) / tolerance[boxes.rows].T).max(axis=0)
             chosen = (error > tolerance).any(axis=1)[boxes.rows] & (excess > 1 / counts)
-            chosen &= found.axes.any(axis=0)
+            chosen &= found.axes.any(axis=0) & budgets.affords(found.switches)
             chosen &= excess >= _WORST * largest(self._comm, excess[chosen & np.isfinite(excess)])
-            if (pieces := budget.cut(boxes[chosen], found.axes[:, chosen])) is None:
+            if not anywhere(self._comm, chosen):
                 break
+            pieces, was_cut = budgets.cut(
+                boxes[chosen], found.axes[:, chosen], found.switches[chosen]
+            )
+            chosen[chosen] = was_cut
             boxes = boxes[~chosen] + pieces
             pairs = zip(found, self._assess(pieces), strict=True)
             found = _Assessed(*(np.concatenate([a[..., ~chosen], b], axis=-1) for a, b in pairs))

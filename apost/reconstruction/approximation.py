@@ -11,6 +11,27 @@ from apost.mesh.functions import is_flux
 from apost.mesh.transfer import MeshTransfer
 from apost.parallel import Array
 from apost.problem import Data
+from apost.problem.snapshot import frozen
+
+
+class Copies:
+    """Frozen copies of Functions that the user holds, and may change after a bound is made."""
+
+    def __init__(self) -> None:
+        self._copies: dict[fem.Function, fem.Function] = {}
+
+    def __call__(self, function: fem.Function) -> fem.Function:
+        """The copy; the same one each time. Collective."""
+        if function not in self._copies:
+            self._copies[function] = frozen(function)
+        return self._copies[function]
+
+    def for_user(self, function: fem.Function) -> fem.Function:
+        """The user's own Function, if this is its copy; and otherwise a copy to hand out."""
+        for original, copy in self._copies.items():
+            if copy is function:
+                return original
+        return function.copy()
 
 
 class Approximation(NamedTuple):
@@ -29,6 +50,11 @@ class Approximation(NamedTuple):
     subregions: Array | None
     least_degree: int
     improvable: bool = False
+
+    def frozen(self, copies: Copies) -> Approximation:
+        """The same, with copies of its Functions. Collective."""
+        potential = None if self.potential is None else copies(self.potential)
+        return self._replace(primary=copies(self.primary), potential=potential)
 
     def with_potential(self, data: Data, flux: fem.Function) -> Flux:
         """This flux, with the reaction at the solution's potential."""

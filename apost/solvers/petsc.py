@@ -138,7 +138,7 @@ class Solver:
     def __call__(self, b: Array, enough: float = 0.0) -> Array:
         """The solution for this right-hand side, in its shape.
 
-        Unless `enough` is zero, an iteration stops once the norm of its residual is that small.
+        Unless `enough` is zero, conjugate gradients stop once the residual is that small.
         """
         if not self.size:
             return b.copy()
@@ -162,7 +162,7 @@ class Solver:
 
     def _solve(self, enough: float) -> str | None:
         """Run the present solver, and say why if it fails."""
-        if enough and self.ksp.getType() != "preonly":
+        if enough and self.ksp.getType() == "cg":  # other methods have their norm from the set-up
             self.ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
             self.ksp.setTolerances(rtol=1e-13, atol=enough)
         self.ksp.solve(self._b, self._x)

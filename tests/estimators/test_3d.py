@@ -9,7 +9,7 @@ from support import SELF, box, data_file, integral, left, right
 
 import apost
 from apost.bounds.dirichlet import dirichlet_term
-from apost.bounds.terms import Terms
+from apost.bounds.norms import Accuracy
 from apost.io import read_mesh
 
 CELLS = ["hexahedron", "tetrahedron"]
@@ -90,10 +90,10 @@ def test_the_dirichlet_lift_has_more_energy_than_the_harmonic_one(cell):
     x = ufl.SpatialCoordinate(mesh)
     data = apost.Problem(mesh, dirichlet={left: ufl.sin(2 * ufl.pi * x[1]) ** 2}).data()
     zero = fem.Function(data.spaces("Lagrange", 1))
-    terms = Terms(data, zero)
-    energy = np.sum(dirichlet_term(terms, zero) ** 2)
+    term = dirichlet_term(data, zero, Accuracy.of(data, zero))
+    energy = np.sum(term.values**2)
     harmonic = 4 * np.pi * np.tanh(4 * np.pi) / 8
-    assert not terms.reasons and harmonic < energy < 8 * harmonic
+    assert not term.reasons and harmonic < energy < 8 * harmonic
 
 
 @pytest.mark.serial

@@ -17,6 +17,7 @@ import apost
 from apost import cases
 from apost.estimators.foreign import admitted
 from apost.problem.permeability import inverse
+from apost.reconstruction.approximation import Copies
 
 
 @pytest.mark.parametrize("spoil", [0.0, 0.05])
@@ -92,7 +93,7 @@ def test_the_flux_that_is_bounded_is_the_very_one_given(cell, order, space):
     flux = fem.Function(fem.functionspace(mesh, space))
     flux.x.array[:] = np.random.default_rng(0).standard_normal(len(flux.x.array))
     data = apost.Problem(mesh, dirichlet=0).data()
-    own = admitted(data, -flux).primary
+    own = admitted(data, -flux, Copies()).primary
     points = np.full((data.num_cells, 3), [0.1, 0.2, 0.3])
     hats = (
         mesh.ufl_domain()

@@ -19,8 +19,7 @@ pytestmark = pytest.mark.serial
 )
 def test_the_bounds_hold_whenever_they_are_guaranteed(cell, methods):
     outcomes = [trial(seed, [cell], lambda _: methods) for seed in range(6)]
-    assert [o.name for o in outcomes if o.violated or (o.resolved and not o.guaranteed)] == []
-    assert sum(o.guaranteed for o in outcomes) >= 5
+    assert [o.name for o in outcomes if o.violated or not o.guaranteed] == []
 
 
 @pytest.mark.long

@@ -15,6 +15,7 @@ from support import DIM, WORLD, box, cellwise, left, right
 import apost
 from apost.io import write_fields, write_history, write_summary
 from apost.io.results.atomic import replacing, write_text
+from apost.mesh.partition import partitioner
 
 pytestmark = pytest.mark.ranks
 
@@ -46,7 +47,9 @@ def test_high_order_fields_read_back(folder, cell):
 
 @pytest.mark.parametrize("count", range(1, 7))
 def test_the_shares_of_the_ranks_join_into_strict_base64(folder, count):
-    mesh = create_unit_square(WORLD, count, 1, CellType.quadrilateral)
+    mesh = create_unit_square(
+        WORLD, count, 1, CellType.quadrilateral, partitioner=partitioner(WORLD)
+    )
     write_fields(folder / "k.vtu", {"k": cellwise(mesh, lambda x: x[0])})
     arrays = {}
     for array in ElementTree.parse(folder / "k.vtu").iter("DataArray"):

@@ -10,7 +10,7 @@ from support import DIM, box, build, cellwise, left, right, split
 
 import apost
 from apost import cases
-from apost.bounds.pairings import flux_moments
+from apost.bounds.conformity import flux_moments
 
 pytestmark = pytest.mark.ranks
 METHODS = [apost.Mixed(1, 1), apost.PrimalHybrid(1, 2), apost.Lagrange(2)]

@@ -8,6 +8,7 @@ from nested_meshes import block_boxes, from_boxes
 from support import DIM, box, build, grid, integral
 
 import apost
+from apost.bounds.conformity import check_tiling
 
 pytestmark = pytest.mark.ranks
 
@@ -35,4 +36,4 @@ def test_a_mesh_that_folds(cell):
     x, cells = grid(cell, 4)
     x[np.linalg.norm(x - 0.5, axis=1).argmin(), :2] += [0.2, -0.2]
     problem = apost.Problem(build(cell, x, cells, seed=4, partition="scattered"), dirichlet=0)
-    assert "folds over" in problem.data().reasons["mesh"]
+    assert "folds over" in check_tiling(problem.data())["folds"]

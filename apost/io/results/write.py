@@ -23,6 +23,7 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from apost._environment import __version__
+from apost.arguments import check_integer
 from apost.estimators import Estimate
 from apost.io.results.atomic import PathLike, write_text
 from apost.io.results.sampling import geometry_degree, mesh_of
@@ -32,7 +33,6 @@ from apost.mesh.quadrature import is_cellwise_constant
 from apost.methods import Solution
 from apost.methods.method import Method
 from apost.parallel import together
-from apost.problem.problem import check_integer
 
 #: It is raised when a key of the summary changes its meaning or goes; new keys leave it as it is.
 SUMMARY_VERSION = 1

@@ -42,7 +42,7 @@ def equilibrate(data: Data, target: Field, degree: int, *, roughly: bool = False
     order, get one global solve instead. If `roughly` will do, a slight imbalance is left to
     `repair`.
     """
-    if data.topology.hanging or data.lower_order:
+    if not is_equilibrated_locally(data):
         return nearest_equilibrated(data, target, degree, before_repair(data) if roughly else None)
     rule = Quadrature(data, max(degree + 1, target.degree))
     corners = _Corners(data, rule, target, degree)
@@ -52,6 +52,11 @@ def equilibrate(data: Data, target: Field, degree: int, *, roughly: bool = False
     q = corners.solve()
     values = flux_basis(data.cell, degree).join(q, data.source(degree), corners.cells.interior(q))
     return Flux(data.spaces.write("RT", degree, values, "flux"))
+
+
+def is_equilibrated_locally(data: Data) -> bool:
+    """Whether `equilibrate` takes vertex patches, and not one global solve."""
+    return not (data.topology.hanging or data.lower_order)
 
 
 class _Corners:

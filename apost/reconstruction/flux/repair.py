@@ -1,15 +1,18 @@
-"""Giving any Raviart-Thomas flux the means that the bound needs."""
+"""Giving any Raviart-Thomas flux the means of the data. The bound would charge what it misses."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from copy import copy
 
 import numpy as np
+from dolfinx import fem
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
 from apost.bounds.fields import Flux
 from apost.bounds.integrals import norm
+from apost.bounds.tree import subtree_sums
 from apost.hybrid.mixed import solve_mixed
 from apost.hybrid.traces import Conditions, conform, free_traces
 from apost.mesh.functions import degree_of, element
@@ -27,10 +30,10 @@ _ROUND_OFF, _ACCUMULATED = 2e-14, 1e-11
 _NEGLIGIBLE = 2e-2
 
 
-def repair(data: Data, flux: Flux, conditions: Conditions, estimate: float) -> Flux:
+def repair(data: Data, flux: Flux, conditions: Conditions, estimate: Callable[[], float]) -> Flux:
     """A flux in H(div) with the conditions' total source per cell and outflow per Neumann side.
 
-    It has the Functions of `flux` if that has them to round-off. Otherwise a lowest-order mixed
+    It is `flux` itself if that has them to round-off. Otherwise a lowest-order mixed
     solve removes the imbalance, and a sweep along a spanning tree removes what that leaves.
     Collective.
 
@@ -38,32 +41,33 @@ def repair(data: Data, flux: Flux, conditions: Conditions, estimate: float) -> F
         data: The problem's data.
         flux: The flux. What its reaction takes up counts as outflow.
         conditions: Moments of degree zero.
-        estimate: The size of the error, beside which a correction may be negligible.
+        estimate: Gives the size of the error, beside which a correction may be negligible.
     """
-    (t, p, _), hanging = flux, data.topology.hanging
+    t, p = flux
     assert (p is None) == (data.reaction is None), "a reaction needs its potential"
     degree, coefficients = degree_of(t), data.spaces.read(t)
     basis = flux_basis(data.cell, degree)
     q, left = np.tensordot(coefficients, basis.trace, axes=(1, 2)), conditions.source[:, 0]
     scale = np.abs(flat(q)).sum(axis=1) + np.abs(left)
     if p is not None:
-        taken = data.uptake(p, 0)
-        flux, left = flux._replace(imbalance=taken.error), left - taken.values[:, 0]
+        left = left - data.uptake(p, 0).values[:, 0]
     scale += total(data.comm, scale) / total(data.comm, len(scale))
     # A DOLFINx Function is in H(div) already, unless facets hang or its space is broken.
     fix = np.zeros_like(flat(q))
-    if hanging or data.topology.has_sinks:
+    if data.topology.hanging or data.topology.has_sinks:
         own = q * (data.is_neumann | data.is_robin)[..., None]
         fix = conform(data, free_traces(data, degree), flat(q), own) - flat(q)
     outflow = (q + fix.reshape(q.shape))[..., 0]
     source = left - outflow.sum(axis=1)
     neumann = (conditions.neumann[..., 0] - outflow) * data.is_neumann
-    if _is_round_off(
-        data, np.abs(np.column_stack([source, neumann, fix])).sum(axis=1), scale, estimate
-    ):
+    imbalance = np.abs(np.column_stack([source, neumann, fix])).sum(axis=1)
+    if not anywhere(data.comm, imbalance > _ROUND_OFF * scale):
+        return flux
+    size = estimate()
+    if _is_accumulated_round_off(data, imbalance, scale, size):
         return flux
 
-    correction = _correction(data, source, neumann, estimate)
+    correction = _correction(data, source, neumann, size)
     lowest = basis.embedding(element("RT", data.cell.name, 0).basix_element)
     coefficients += correction[:, :-1] @ (lowest @ flux_basis(data.cell, 0).lifts(0)).T
     t = data.spaces.write("RT", degree, coefficients + fix @ basis.lifts(degree).T, t.name)
@@ -73,7 +77,23 @@ def repair(data: Data, flux: Flux, conditions: Conditions, estimate: float) -> F
     rise = correction[:, -1] / np.where(capacity.values > 0, capacity.values, 1)
     nodal = data.spaces.values(p, potential_basis(data.cell, p_degree).nodes) + rise[:, None]
     p = data.spaces.write("DG", p_degree, nodal, p.name)
-    return Flux(t, p, flux.imbalance + np.abs(rise) * capacity.error)
+    return Flux(t, p)
+
+
+def normal_continuous(data: Data, flux: fem.Function) -> fem.Function:
+    """A Raviart-Thomas flux with the mean of its normal traces on each facet that joins two cells.
+
+    It is the Function itself if that changes nothing. Collective.
+    """
+    degree = degree_of(flux)
+    is_in_space = flux.ufl_element() == data.spaces("RT", degree).ufl_element()
+    if is_in_space and not data.topology.has_sinks:
+        return flux
+    coefficients = data.spaces.read(flux)
+    joined = data.spaces.write("RT", degree, coefficients, "flux")
+    moved = largest(data.comm, np.abs(data.spaces.read(joined) - coefficients))
+    is_unchanged = moved <= _ROUND_OFF * largest(data.comm, np.abs(coefficients))
+    return flux if is_in_space and is_unchanged else joined
 
 
 def before_repair(data: Data, share: float = 1.0) -> Options | None:
@@ -84,7 +104,7 @@ def before_repair(data: Data, share: float = 1.0) -> Options | None:
     return None if data.topology.hanging else sufficient(share)
 
 
-def series_resistance(data: Data) -> float:
+def _series_resistance(data: Data) -> float:
     """A rough and high value for what a flow must pass, besides K, to leave the domain.
 
     That is all barriers; and, where a piece has no Dirichlet part, its Robin sides and its
@@ -99,13 +119,11 @@ def series_resistance(data: Data) -> float:
     return total(data.comm, 1 / conductances[:, :-1][data.is_barrier]) + way_out
 
 
-def _is_round_off(data: Data, imbalance: Array, scale: Array, estimate: float) -> bool:
-    if not anywhere(data.comm, imbalance > _ROUND_OFF * scale):
-        return True
+def _is_accumulated_round_off(data: Data, imbalance: Array, scale: Array, estimate: float) -> bool:
     volumes = data.geometry.volumes
     extent = total(data.comm, volumes) ** (1 / data.cell.dim)
     effect = extent * norm(data, imbalance / np.sqrt(volumes * data.permeability.least))
-    effect += total(data.comm, imbalance) * np.sqrt(series_resistance(data))
+    effect += total(data.comm, imbalance) * np.sqrt(_series_resistance(data))
     return effect < 1e-6 * estimate and not anywhere(data.comm, imbalance > _ACCUMULATED * scale)
 
 
@@ -178,18 +196,8 @@ def _sweep(data: Data, resistances: Array, source: Array, start: Array) -> Array
 
     q = start.copy()
     for parent, earlier in reversed(stages):
-        flow = _subtree_sums(parent, np.pad(source - q.sum(axis=1), (0, nodes - count)))
+        flow = subtree_sums(parent, np.pad(source - q.sum(axis=1), (0, nodes - count)))
         downwards, upwards = parent[cells] == outlets, parent[outlets] == cells
         step = (flow[cells] * downwards - flow[outlets] * upwards) * is_open
         q += step - on_facets(step[:, :-1]) * earlier[:, None]
     return q
-
-
-def _subtree_sums(parent: Array, values: Array) -> Array:
-    """The sum over each node's subtree, in a logarithmic number of doublings."""
-    top = len(parent)
-    ancestor, sums = np.append(np.where(parent < 0, top, parent), top), np.append(values, 0)
-    while (ancestor < top).any():
-        sums += np.bincount(ancestor, sums, top + 1)
-        ancestor = ancestor[ancestor]
-    return sums[:top]

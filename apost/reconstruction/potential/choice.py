@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import basix
 import numpy as np
 from dolfinx import fem
 
@@ -51,18 +50,13 @@ def minimize(data: Data, given: Approximation, degree: int | None) -> fem.Functi
 
 def admissible(data: Data, function: fem.Function) -> fem.Function:
     """A potential made continuous and u_D at the Dirichlet nodes; itself, if it is. Collective."""
-    potentials = Potentials(data, degree_of(function))
+    potentials = Potentials(data, max(degree_of(function), 1))
     values = data.spaces.values(function, potentials.basis.nodes)
     fitted = potentials.average(values, 1.0, potentials.boundary_values())
     moved = largest(data.comm, np.abs(fitted - values))
-    if is_continuous(function) and moved <= 1e-14 * largest(data.comm, np.abs(values)):
+    if moved <= 1e-14 * largest(data.comm, np.abs(values)):
         return function
     return potentials.function(fitted, "reconstructed_potential")
-
-
-def is_continuous(function: fem.Function) -> bool:
-    """Whether the Function's element is in H1."""
-    return function.ufl_element().basix_sobolev_space == basix.SobolevSpace.H1
 
 
 RECONSTRUCTIONS = {"minimize": minimize, "average": average, "oswald": oswald}
