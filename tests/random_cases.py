@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import narrow_cases
 import numpy as np
+import polynomial_cases
 import spoiling
 import ufl
 import wide_cases
@@ -18,6 +19,8 @@ from support import DIM, box, right
 import apost
 from apost.mesh.functions import is_flux
 
+#: The share of each family of problems. A polynomial one costs a tenth of the others.
+FAMILIES = {"polynomial": 0.94, "smooth": 0.02, "wide": 0.01, "narrow": 0.03}
 FEATURES = ("wave", "bump")
 
 
@@ -87,7 +90,7 @@ class Outcome(NamedTuple):
     """One case.
 
     Attributes:
-        family: "smooth", "wide" or "narrow".
+        family: One of the keys of `FAMILIES`.
         reasons: Why a result was not guaranteed, or the case was refused.
         checks: (lower, true, upper, round-off) for each result that is guaranteed.
     """
@@ -111,71 +114,72 @@ class Outcome(NamedTuple):
         }
 
 
-def trial(seed, cells, candidates, narrow=0.0, wide=0.0):
-    """One case on one of these cells. For an odd seed, s or t or both are spoiled.
-
-    With the probability `narrow` it has a narrow feature, and with `wide` terms of lower order.
-    """
+def trials(seed, cells, candidates, families=FAMILIES):
+    """Two cases on one problem: with apost's reconstructions, and with s or t or both spoiled."""
     rng = np.random.default_rng(seed)
-    cell, draw = str(rng.choice(cells)), rng.random()
-    family = "narrow" if draw < narrow else "wide" if draw >= 1 - wide else "smooth"
+    cell = str(rng.choice(cells))
+    family = str(rng.choice(list(families), p=list(families.values())))
     choices = [apost.Mixed(0), apost.Lagrange(1)] if family == "narrow" else candidates(cell)
     method = choices[rng.integers(len(choices))]
     takes_nesting = not isinstance(method, apost.DG | apost.CrouzeixRaviart)
     nested = takes_nesting and cell in ("quadrilateral", "hexahedron") and rng.random() < 0.4
     mesh, n = random_mesh(rng, cell, nested)
-    words, checks, reasons = [f"seed {seed}", "nested " * nested + cell, str(method)], {}, ()
+    words = [f"seed {seed}", "nested " * nested + cell, str(method)]
+
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        stated, u, flow, outlet = _draw_problem(rng, mesh, n, family, nested, words)
+        stated, u, quantity, value = _draw_problem(rng, mesh, n, family, nested, words)
         try:
-            result = solution = apost.solve(stated, method)
+            solution = apost.solve(stated, method)
         except apost.SolverError as error:
-            return Outcome(", ".join(words), family, bool(seed % 2), (str(error),), {})
-        if seed % 2:
-            result = estimate = _with_spoiled_reconstructions(rng, solution, words)
-        elif u is not None:
-            words.append(str(rng.choice(["minimize", "minimize", "average", "oswald"])))
-            estimate = apost.estimate(solution, words[-1], lower=True)
-        if u is not None and not (reasons := estimate.reasons):
-            noise = estimate.verdict.round_off
-            checks["error"] = estimate.lower_bound, solution.error(u), estimate.bound, noise
-        if flow is not None:
-            interval = apost.enclose(result, apost.FlowRate(outlet))
-            reasons += interval.reasons
-            if interval.guaranteed:  # the true flow is itself the result of a quadrature
-                checks["flow"] = (
-                    interval.lower,
-                    flow,
-                    interval.upper,
-                    1e-9 * abs(flow) * (family == "wide"),
-                )
-    return Outcome(", ".join(words), family, bool(seed % 2), reasons, checks)
+            return [
+                Outcome(", ".join(words), family, bad, (str(error),), {}) for bad in (False, True)
+            ]
+        words.append(str(rng.choice(["minimize", "minimize", "average", "oswald"])))
+        own = apost.estimate(solution, words[-1], lower=u is not None)
+        error = None if u is None else solution.error(u)
+
+        def outcome(estimate, spoiled):
+            checks, reasons = {}, estimate.reasons
+            if error is not None and estimate.guaranteed:
+                lower, noise = estimate.lower_bound or 0.0, estimate.verdict.round_off
+                checks["error"] = lower, error, estimate.bound, noise
+            if value is not None and (u is None or rng.random() < 0.25):
+                interval = apost.enclose(estimate if spoiled else solution, quantity)
+                reasons += interval.reasons
+                if interval.guaranteed:  # the true value has a round-off of its own
+                    checks["quantity"] = interval.lower, value, interval.upper, 1e-12 * abs(value)
+            return Outcome(", ".join(words), family, spoiled, reasons, checks)
+
+        return [outcome(own, False), outcome(_spoiled(rng, solution, own, words), True)]
 
 
 def _draw_problem(rng, mesh, n, family, nested, words):
-    """The problem; u and a flow, or None for either; and the outlet of that flow."""
+    """The problem; its u, or None; a quantity; and its true value, or None."""
     if family == "narrow":
         feature, width = rng.choice(narrow_cases.FEATURES), 10 ** rng.uniform(-8, 0) / n
         stated, flow, u = narrow_cases.problem(rng, mesh, feature, width)
         words.append(f"{feature} of width {width:.1e}")
-        return stated, u, flow, right
+        return stated, u, apost.FlowRate(right), flow
     placed = Placement(rng, mesh)
-    if family == "wide":
-        inside = "nothing" if nested else str(rng.choice(wide_cases.INSIDE))
-        stated, u, flow, sizes = wide_cases.problem(rng, placed, n, inside)
-        words += [str(placed), f"{inside} inside", sizes]
-        return stated, u, flow, wide_cases.ROBIN
-    stated, u, sizes = problem(rng, placed, n, rng.choice(FEATURES))
-    words += [str(placed), sizes]
-    return stated, u, None, None
+    inside = "nothing" if nested or rng.random() < 0.6 else str(rng.choice(wide_cases.INSIDE[1:]))
+    if family == "polynomial":
+        stated, u, quantity, value, sizes = polynomial_cases.problem(rng, placed, inside)
+    elif family == "wide":
+        stated, u, value, sizes = wide_cases.problem(rng, placed, n, inside)
+        quantity = apost.FlowRate(wide_cases.ROBIN)
+    else:
+        stated, u, sizes = problem(rng, placed, n, rng.choice(FEATURES))
+        inside, quantity, value = "nothing", None, None
+    words += [str(placed), f"{inside} inside", sizes]
+    return stated, u, quantity, value
 
 
-def _with_spoiled_reconstructions(rng, solution, words):
-    found, primary = apost.estimate(solution, "oswald"), solution.approximation.primary
+def _spoiled(rng, solution, found, words):
+    primary = solution.approximation.primary
     given = {"potential": found.potential, "flux": found.flux}
     for name in [["potential"], ["flux"], ["potential", "flux"]][rng.integers(3)]:
         way = str(rng.choice(spoiling.WAYS))
         given[name] = spoiling.spoiled(rng, given[name], way, solution)
         words.append(f"{name} spoiled: {way}")
     u_h = (primary, solution.potential) if is_flux(primary) else primary
-    return apost.certify(solution.problem, u_h, lower=True, **given)
+    return apost.certify(solution.problem, u_h, lower=bool(rng.random() < 0.25), **given)

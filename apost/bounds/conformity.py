@@ -15,7 +15,7 @@ from apost.bounds.outflows import over_both_sides
 from apost.mesh.functions import degree_of, element
 from apost.parallel import Array, anywhere, largest
 from apost.problem import Data
-from apost.spaces.bases import flux_basis, potential_basis
+from apost.spaces.bases import PotentialBasis, flux_basis, potential_basis
 
 #: Fine facets tile a coarse one if their nodes are off it by at most this share of their size.
 _TILING = 4e-6
@@ -37,14 +37,19 @@ def check_tiling(data: Data) -> Reasons:
     return reasons
 
 
+def nodal_basis(data: Data, potential: fem.Function) -> PotentialBasis:
+    """The Lagrange basis that holds a scalar Function on each cell."""
+    return potential_basis(data.cell, max(degree_of(potential), 1))
+
+
 def nodal_values(data: Data, potential: fem.Function) -> Array:
-    """A scalar Function at the Lagrange nodes of its degree: shape (cells, nodes)."""
-    return data.spaces.values(potential, potential_basis(data.cell, degree_of(potential)).nodes)
+    """A scalar Function at the nodes of its `nodal_basis`: shape (cells, nodes)."""
+    return data.spaces.values(potential, nodal_basis(data, potential).nodes)
 
 
 def potential_moments(data: Data, potential: fem.Function, degree: int) -> Array:
     """The moments of its trace on each reference facet: shape (cells, facets, moments)."""
-    moments = potential_basis(data.cell, degree_of(potential)).moments(degree)
+    moments = nodal_basis(data, potential).moments(degree)
     return np.tensordot(nodal_values(data, potential), moments, axes=(1, 2))
 
 

@@ -20,6 +20,7 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
+from apost.bounds.conformity import nodal_basis
 from apost.bounds.continuity import check_continuity, edges_of, facets_of, jump_tolerance
 from apost.bounds.hanging import DirichletLines
 from apost.bounds.integrals import ACCURACY
@@ -34,7 +35,6 @@ from apost.proof.continuity import sliver
 from apost.proof.eigenvalues import onto_diagonal
 from apost.proof.integration import Integrals, integrate
 from apost.proof.translation import NoRule
-from apost.spaces.bases import potential_basis
 
 
 def dirichlet_term(data: Data, s: fem.Function, accuracy: Accuracy) -> Checked:
@@ -63,7 +63,7 @@ def _has_constant_values(data: Data, s: fem.Function, tolerance: float) -> bool:
     """Whether u_D is a number on each part, and all of the trace of s there is that number."""
     if not all(isinstance(part.value, fem.Constant) for part in data.dirichlet):
         return False
-    basis, (cells, facets) = potential_basis(data.cell, degree_of(s)), np.nonzero(data.is_dirichlet)
+    basis, (cells, facets) = nodal_basis(data, s), np.nonzero(data.is_dirichlet)
     traces = np.take_along_axis(
         data.spaces.values(s, basis.nodes, cells), basis.facet_nodes[facets], 1
     )

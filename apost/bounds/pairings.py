@@ -11,7 +11,13 @@ from typing import NamedTuple
 import numpy as np
 from dolfinx import fem
 
-from apost.bounds.conformity import flux_jumps, flux_moments, nodal_values, potential_moments
+from apost.bounds.conformity import (
+    flux_jumps,
+    flux_moments,
+    nodal_basis,
+    nodal_values,
+    potential_moments,
+)
 from apost.bounds.fields import Flux
 from apost.mesh.functions import degree_of
 from apost.mesh.reference import ReferenceCell
@@ -57,7 +63,7 @@ def pair_levels(data: Data, flux: fem.Function) -> Pairing:
 
 def pair_gradient(data: Data, flux: fem.Function, potential: fem.Function) -> float:
     """(t, grad s), which does not depend on the shape of the cells."""
-    cell, k, p = data.cell, degree_of(flux), degree_of(potential)
+    cell, k, p = data.cell, degree_of(flux), nodal_basis(data, potential).degree
     points, weights = cell.rule((k + p) // 2 + 2)
     tables = flux_basis(cell, k).tabulate(points), potential_basis(cell, p).gradients(points)
     products = cell.volume * np.einsum("q,qia,qib->ab", weights, *tables, optimize=True)
@@ -70,7 +76,7 @@ def pair_source(data: Data, v: fem.Function, t: Flux | None = None) -> Pairing:
 
     rho is g_N - t . n on the Neumann part, and minus the jump of t . n inside.
     """
-    degree = degree_of(v)
+    degree = nodal_basis(data, v).degree
     modes = nodal_values(data, v) @ potential_basis(data.cell, degree).modes().T
     source = data.source(degree)
     error = total(data.comm, data.error("f") * _peaks(data.cell, degree, modes))

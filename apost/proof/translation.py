@@ -30,7 +30,7 @@ _CELLWISE = (
     classes.MinCellEdgeLength,
     classes.MaxCellEdgeLength,
 )
-_MAX_CACHED = 512
+_MAX_CACHED = 4096
 
 
 class NoRule(Exception):
