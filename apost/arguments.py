@@ -21,13 +21,20 @@ class RanksDiffer(TypeError, ValueError):
 
 @contextmanager
 def checked(comm: MPI.Comm, **arguments: Any) -> Iterator[None]:
-    """Run a block that checks arguments; then refuse those that differ in kind between the ranks.
+    """Run a block that checks arguments and does not communicate; then `check_alike`.
 
-    What the block raises on one rank is raised on all, and it must not communicate. Ranks with
-    arguments of different kinds would take different steps, and wait for each other for ever.
+    What the block raises on one rank is raised on all.
     """
     with together(comm):
         yield
+    check_alike(comm, **arguments)
+
+
+def check_alike(comm: MPI.Comm, **arguments: Any) -> None:
+    """Refuse arguments that differ in kind between the ranks. Collective.
+
+    Such ranks would take different steps, and wait for each other for ever.
+    """
     own = {name: _outline(value) for name, value in arguments.items()}
     first, *others = comm.allgather(own)
     for rank, other in enumerate(others, 1):

@@ -18,9 +18,10 @@ from dolfinx import mesh as dmesh
 from scipy.ndimage import gaussian_filter
 from ufl.core.expr import Expr
 
+from apost.arguments import check_alike
 from apost.mesh.partition import partitioner
 from apost.mesh.reference import reference_cell
-from apost.parallel import Array
+from apost.parallel import Array, together
 from apost.problem import Problem
 
 __all__ = [
@@ -39,6 +40,7 @@ class Case(NamedTuple):
 
 
 def _box(n: int, cell: str, comm: MPI.Comm, low: float = 0.0) -> tuple[dmesh.Mesh, Expr]:
+    check_alike(comm, n=n, cell=cell)
     dim = reference_cell(cell).dim
     create = dmesh.create_rectangle if dim == 2 else dmesh.create_box
     corners = [np.full(dim, low), np.ones(dim)]
@@ -88,6 +90,7 @@ def jump(
     n: int, cell: str = "triangle", comm: MPI.Comm = _WORLD, *, contrast: float = 100.0
 ) -> Case:
     """The `smooth` potential with K = `contrast` for x > 1/2: Naji's third experiment."""
+    check_alike(comm, n=n)
     if n % 2:
         raise ValueError(f"n must be even, so that the mesh follows the jump of K, not {n}.")
     base, u = smooth(n, cell, comm)
@@ -107,6 +110,7 @@ def front(n: int, cell: str = "hexahedron", comm: MPI.Comm = _WORLD) -> Case:
 
 def l_shape(n: int, cell: str = _QUAD, comm: MPI.Comm = _WORLD) -> Case:
     """u = r^(2/3) sin(2 theta / 3) on [-1, 1]^2 without its lower right quarter."""
+    check_alike(comm, n=n, cell=cell)
     i, j = np.indices((2 * n, 2 * n)).reshape(2, -1)
     first = (j * (2 * n + 1) + i)[((i < n) | (j >= n)) & (comm.rank == 0)]
     cells = first[:, None] + np.array([0, 1, 2 * n + 1, 2 * n + 2])
@@ -130,6 +134,7 @@ def checkerboard(
     u = r^alpha mu(theta) with alpha = (4 / pi) atan(contrast^-1/2). A contrast of 161.4476 gives
     Kellogg's problem, alpha = 0.1.
     """
+    check_alike(comm, n=n)
     if n % 2:
         raise ValueError(f"n must be even, so that the mesh follows the jumps of K, not {n}.")
     mesh, (x, y) = _box(n, cell, comm, low=-1.0)
@@ -169,9 +174,11 @@ def reservoir(permeability: Array, comm: MPI.Comm = _WORLD) -> Problem:
 
     u is 0 on the first side (facet tag 1) and 1 on the opposite one (tag 2); the rest has no flow.
     """
-    values = np.asarray(permeability, float)
-    if values.ndim != 2:
-        raise ValueError(f"permeability must have two axes, not shape {values.shape}.")
+    with together(comm):
+        values = np.asarray(permeability, float)
+        if values.ndim != 2:
+            raise ValueError(f"permeability must have two axes, not shape {values.shape}.")
+    check_alike(comm, shape=values.shape)
     corners = [np.zeros(2), np.array(values.shape, float)]
     mesh = dmesh.create_rectangle(
         comm, corners, values.shape, dmesh.CellType.quadrilateral, partitioner=partitioner(comm)

@@ -9,10 +9,10 @@ from dolfinx import fem
 from dolfinx.geometry import bb_tree, compute_collisions_points
 from dolfinx.mesh import Mesh, MeshTags
 
-from apost.adaptivity.marking import cell_values
+from apost.adaptivity.marking import cell_values, check_indicators
 from apost.adaptivity.outline import Outline, on_root, outline
 from apost.adaptivity.triangulation import load_gmsh, triangulate
-from apost.arguments import check_real
+from apost.arguments import check_real, checked
 from apost.mesh.curved import cell_vertices, chart, declare_flattened, why_flattened
 from apost.mesh.refinement import barycentric, check_refinable, create_like
 from apost.mesh.topology import Topology, declare_boundary
@@ -47,8 +47,9 @@ def remesh(
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be an apost.Problem, not {type(problem).__name__}.")
-    check_real("target", target, 0.01, 1)
-    check_real("order", order, 1, 100)
+    with checked(problem.topology.comm):
+        check_real("target", target, 0.01, 1)
+        check_real("order", order, 1, 100)
     transfer = Transfer(Remesher(problem)(indicators, target, order))
     return transfer.mesh, transfer
 
@@ -66,6 +67,8 @@ class Remesher:
     def __call__(self, indicators: fem.Function, target: float, order: float) -> MeshTransfer:
         """The transfer to a mesh of the sizes that `remesh` describes."""
         source, geometry = self._problem.topology, self._problem.data().geometry
+        with together(source.comm):
+            check_indicators(indicators)
         comm, sizes = source.comm, _sizes(indicators, target, order)
         corners = on_root(comm, cell_vertices(indicators.function_space.mesh)[..., :2])
         sizes = on_root(comm, sizes)

@@ -20,7 +20,7 @@ from apost.mesh.quadrature import chunks
 from apost.mesh.reference import det
 from apost.mesh.tags import UNTAGGED, create_tags, tag_values
 from apost.mesh.topology import Topology
-from apost.parallel import Array, Numbering, Route, largest
+from apost.parallel import Array, Numbering, Route, anywhere, largest, together
 
 #: The families whose space on a mesh is part of their space on its refinements.
 _NESTED = [basix.ElementFamily[name] for name in ("P", "DPC", "RT", "BDM", "N1E", "N2E")]
@@ -68,10 +68,11 @@ class MeshTransfer:
 
     def tags(self, tags: MeshTags) -> MeshTags:
         """Tags of cells or facets, passed on to the cells or facets that lie in them."""
-        if tags.topology is not self.source.mesh.topology._cpp_object:
-            raise ValueError("These tags belong to another mesh than the transfer starts from.")
-        if tags.dim < self.source.dim - 1:
-            raise ValueError("Only tags of cells and of facets can be transferred.")
+        with together(self.mesh.comm):
+            if tags.topology is not self.source.mesh.topology._cpp_object:
+                raise ValueError("These tags belong to another mesh than the transfer starts from.")
+            if tags.dim < self.source.dim - 1:
+                raise ValueError("Only tags of cells and of facets can be transferred.")
         old = tag_values(self.source, tags)
         of_cells = tags.dim == self.source.dim
         values = self.cell_values(old) if of_cells else self.side_values(old, UNTAGGED)
@@ -83,7 +84,7 @@ class MeshTransfer:
         They share terminals, and order them, as the originals do, and so compile no new form.
         """
         domains = {d for e in expressions for d in ufl.domain.extract_domains(e)}
-        if domains - {self.source.mesh.ufl_domain()}:
+        if anywhere(self.mesh.comm, bool(domains - {self.source.mesh.ufl_domain()})):
             raise ValueError(
                 "This is defined on another mesh than the transfer starts from. A step of `adapt` "
                 "transfers from the first mesh of the run."
@@ -92,7 +93,7 @@ class MeshTransfer:
         def find(kind: type) -> set[Any]:
             return set().union(*(extract_type(e, kind) for e in expressions))
 
-        if find(ufl.Argument):
+        if anywhere(self.mesh.comm, bool(find(ufl.Argument))):
             raise TypeError("Test and trial functions cannot be transferred. Make new ones.")
         new = {x: type(x)(self.mesh.ufl_domain()) for x in find(ufl.classes.GeometricQuantity)}
         new |= copy_constants(find(fem.Constant), self.mesh)

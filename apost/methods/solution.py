@@ -18,7 +18,7 @@ from apost.bounds.fields import Flux
 from apost.bounds.imbalance import measure_imbalance
 from apost.bounds.integrals import norm, round_off
 from apost.mesh.functions import degree_of, element
-from apost.parallel import Array, Numbering, largest, total
+from apost.parallel import Array, Numbering, largest, together, total
 from apost.problem import Data, Problem, Well, Where
 from apost.problem.conversion import as_expression
 from apost.reconstruction.approximation import Approximation
@@ -176,6 +176,12 @@ class Solution:
         For methods without subregions each cell is its own.
         """
         data = self.problem.data()
+        with together(data.comm):
+            if not (
+                isinstance(local, fem.Function)
+                and local.ufl_function_space().ufl_domain() == data.mesh.ufl_domain()
+            ):
+                raise TypeError("sum_by_subregion takes a DG0 Function on the solution's mesh.")
         squares = data.spaces.read(local)[:, 0] ** 2
         if (ids := self.approximation.subregions) is not None:
             squares = Numbering.from_keys(data.comm, ids).combine(squares)

@@ -39,8 +39,9 @@ def surface(
         raise ValueError("Only a field in the plane is a surface. In space, use plot.field.")
     if ax is None:
         ax = subplots(comm=view.comm, subplot_kw={"projection": "3d"})[1]
-    if not isinstance(ax, Axes3D):
-        raise TypeError('A surface needs axes made with subplot_kw={"projection": "3d"}.')
+    with together(view.comm):
+        if not isinstance(ax, Axes3D):
+            raise TypeError('A surface needs axes made with subplot_kw={"projection": "3d"}.')
     shapes, heights = sample(view, value)
     with together(view.comm):
         low, high = colour_range(heights, False, limits, False)

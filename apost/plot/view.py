@@ -15,11 +15,12 @@ from dolfinx.mesh import Mesh
 from matplotlib.axes import Axes
 from ufl.core.expr import Expr
 
+from apost.arguments import checked
 from apost.io.results.sampling import evaluator, geometry_degree, positions
 from apost.mesh.quadrature import chunks, is_cellwise_constant
 from apost.mesh.reference import ReferenceCell, reference_cell
 from apost.mesh.topology import Topology
-from apost.parallel import Array, largest, total
+from apost.parallel import Array, largest, together, total
 
 #: An axis, "x", "y" or "z", and a coordinate along it.
 Plane = tuple[str, float]
@@ -78,10 +79,11 @@ class View:
         exaggeration: float | None = None,
         depth: bool = False,
     ) -> None:
-        if exaggeration is not None and not (
-            isinstance(exaggeration, Real) and 0 < exaggeration < np.inf
-        ):
-            raise ValueError(f"exaggeration must be a positive number, not {exaggeration!r}.")
+        with checked(mesh.comm, plane=plane is None):
+            if exaggeration is not None and not (
+                isinstance(exaggeration, Real) and 0 < exaggeration < np.inf
+            ):
+                raise ValueError(f"exaggeration must be a positive number, not {exaggeration!r}.")
         self.mesh, self.comm = mesh, mesh.comm
         self.cell = reference_cell(mesh.topology.cell_name())
         self.cells = np.arange(mesh.topology.index_map(self.cell.dim).size_local, dtype=np.int32)
@@ -93,7 +95,8 @@ class View:
             self.exaggeration = exaggeration or _exaggeration(self.high - self.low)
             self.frame = _CAMERA * [1, 1, -self.exaggeration if depth else self.exaggeration]
         if plane is not None:
-            axis, self._level = self._checked(plane)
+            with together(self.comm):
+                axis, self._level = self._checked(plane)
             self.frame = self.frame[[*np.delete(range(3), axis), axis]]
             heights = mesh.geometry.x[:, axis][mesh.geometry.dofmaps[0][self.cells]] - self._level
             self.cells = self.cells[(heights.min(axis=1) < 0) & (heights.max(axis=1) >= 0)]

@@ -12,6 +12,7 @@ import numpy as np
 from dolfinx.mesh import MeshTags
 from ufl.core.expr import Expr
 
+from apost.arguments import check_alike
 from apost.mesh.topology import Topology
 from apost.mesh.transfer import MeshTransfer
 from apost.parallel import Array, anywhere, first_point, together
@@ -107,6 +108,7 @@ class Boundary:
         A plain marker selects boundary facets, or with `interior` the others.
         """
         topology = self._topology
+        check_alike(topology.comm, where=where)
         if isinstance(where, Sides):
             if not self._history:
                 return where.mask
@@ -184,6 +186,7 @@ class Boundary:
 
 def locate_cells(topology: Topology, tags: MeshTags | None, where: Where) -> Array:
     """The cells that have this tag, or all of whose vertices are marked. Collective."""
+    check_alike(topology.comm, where=where)
     if callable(where):
         geometry = topology.mesh.geometry
         nodes = geometry.dofmaps[0][: topology.num_cells, : len(topology.cell.vertices)]

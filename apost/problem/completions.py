@@ -15,7 +15,7 @@ from apost.mesh.entities import Entities
 from apost.mesh.geometry import Geometry
 from apost.mesh.topology import Topology
 from apost.mesh.transfer import MeshTransfer
-from apost.parallel import Array, anywhere, total
+from apost.parallel import Array, anywhere, together, total
 from apost.problem.data import Data
 from apost.problem.medium import Bores
 from apost.problem.permeability import Permeability
@@ -140,12 +140,17 @@ class Completions:
 
     def find(self, well: Well | str) -> int:
         """The position of a well, or of the one with this name."""
-        for number, own in enumerate(self.wells):
-            if own is well or (isinstance(well, str) and own.name == well):
-                return number
-        label = well if isinstance(well, Well) else f"The well {well!r}"
-        names = ", ".join(repr(own.name) for own in self.wells[:20] if own.name)
-        raise ValueError(f"{label} is not among the problem's wells{names and f': {names}'}.")
+        matches = [
+            own is well or (isinstance(well, str) and own.name == well) for own in self.wells
+        ]
+        with together(self._comm):
+            if not any(matches):
+                label = well if isinstance(well, Well) else f"The well {well!r}"
+                names = ", ".join(repr(own.name) for own in self.wells[:20] if own.name)
+                raise ValueError(
+                    f"{label} is not among the problem's wells{names and f': {names}'}."
+                )
+        return matches.index(True)
 
     def weights(self, number: int) -> Array:
         """On each owned cell, the density w of a well's index, scaled to have the integral 1."""

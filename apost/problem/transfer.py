@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx.mesh import MeshTags
 from ufl.core.expr import Expr
 
+from apost.arguments import check_alike
 from apost.mesh.transfer import MeshTransfer
 from apost.problem.problem import Problem
 
@@ -30,6 +31,7 @@ class Transfer:
                 or a number. A Function is the same function on a refined mesh; where its element
                 cannot do that (Crouzeix-Raviart, bubbles), the copy is discontinuous Lagrange.
         """
+        check_alike(self.mesh.comm, item=type(item).__name__)
         if isinstance(item, Problem):
             return item.transferred(self._transfer)
         if isinstance(item, MeshTags):

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
+from apost.arguments import checked
 from apost.io.grids import cornerpoint
 from apost.io.grids.gridmesh import GridMesh, mesh_of
 from apost.io.grids.lattice import SIDES, first_cell, per_axis
@@ -215,10 +216,10 @@ class Grid:
             comm: The ranks that share the mesh. Each must hold the same grid.
             cell_size: Replaces the grid's own. If neither is known, cells have size 1.
         """
-        if cell_size is not None:
-            return self.resized(cell_size).create_mesh(comm)
-        self._check_domain()
-        return mesh_of(self, comm, self._k, isotropic=self._isotropic)
+        with checked(comm, grid=self.shape):
+            grid = self if cell_size is None else self.resized(cell_size)
+            grid._check_domain()
+        return mesh_of(grid, comm, grid._k, isotropic=grid._isotropic)
 
     @property
     def _isotropic(self) -> bool:

@@ -23,7 +23,7 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from apost._environment import __version__
-from apost.arguments import check_integer
+from apost.arguments import check_integer, checked
 from apost.estimators import Estimate
 from apost.io.results.atomic import PathLike, write_text
 from apost.io.results.sampling import geometry_degree, mesh_of
@@ -60,19 +60,20 @@ def write_fields(
             smaller file of the same values at fewer nodes.
         max_nodes: Lowers the default degree, at most to the mesh's own, until there are no more.
     """
-    if Path(path).suffix != ".vtu":
-        raise ValueError(f"The file's name must end in .vtu, unlike {Path(path).name!r}.")
-    if degree is not None:
-        check_integer("degree", degree, 1, MAX_NODAL_DEGREE)
     named = [item for source in sources for item in _named_fields(source).items()]
     if not named:
         raise ValueError("There is nothing to write. Give a solution, an estimate or a Function.")
     names, mesh = [name for name, _ in named], mesh_of(*(field for _, field in named))
-    for name in names:
-        if not (isinstance(name, str) and name.isprintable() and name):
-            raise ValueError(f"A field's name must be printable text, not {name!r}.")
-        if names.count(name) > 1:
-            raise ValueError(f"Two fields are named {name!r}. Give them as {{name: field}}.")
+    with checked(mesh.comm, names=names, degree=degree, max_nodes=max_nodes):
+        if Path(path).suffix != ".vtu":
+            raise ValueError(f"The file's name must end in .vtu, unlike {Path(path).name!r}.")
+        if degree is not None:
+            check_integer("degree", degree, 1, MAX_NODAL_DEGREE)
+        for name in names:
+            if not (isinstance(name, str) and name.isprintable() and name):
+                raise ValueError(f"A field's name must be printable text, not {name!r}.")
+            if names.count(name) > 1:
+                raise ValueError(f"Two fields are named {name!r}. Give them as {{name: field}}.")
     central = {"permeability"} if any(isinstance(s, Solution) for s in sources) else set()
     cellwise = {name: f for name, f in named if name in central or is_cellwise_constant(f)}
     nodal = {name: f for name, f in named if name not in cellwise}
@@ -156,9 +157,13 @@ def write_summary(
         extra: Further entries, such as ``history=run.history``: numbers, text, arrays, and lists
             and dicts of them. A number that is not finite is written as null.
     """
-    if not isinstance(solution, Solution) or not isinstance(estimate, Estimate | None):
-        raise TypeError("write_summary takes the results of apost.solve and of apost.estimate.")
+    complaint = "write_summary takes the results of apost.solve and of apost.estimate."
+    if not isinstance(solution, Solution):
+        raise TypeError(complaint)
     mesh = solution.problem.mesh
+    with checked(mesh.comm):
+        if not isinstance(estimate, Estimate | None):
+            raise TypeError(complaint)
     summary = {
         "format": "apost-summary",
         "version": SUMMARY_VERSION,
