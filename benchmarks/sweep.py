@@ -1,6 +1,6 @@
 """Check bounds and intervals against true values on random problems; see tests/random_cases.py.
 
-Each seed gives two cases, and one line of a log. Processes may share the work with --first, and
+Each seed gives four cases, and one line of a log. Processes may share the work with --first, and
 a run that was stopped goes on where it was. --report only reads the log.
 """
 
@@ -23,7 +23,7 @@ from support import DIM
 CELLS = ["triangle", "quadrilateral"] * 24 + ["tetrahedron", "hexahedron"]
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--cases", type=int, default=5000, help="twice the number of seeds")
+parser.add_argument("--cases", type=int, default=5000, help="four times the number of seeds")
 parser.add_argument("--first", type=int, default=0, help="the first seed")
 parser.add_argument("--cells", nargs="+", default=CELLS, help="drawn with equal odds")
 parser.add_argument("--degrees", type=int, default=2, help="how many of each method, in 2D")
@@ -63,7 +63,7 @@ def report(outcomes):
 compile_quickly()
 args.log.parent.mkdir(parents=True, exist_ok=True)
 done = comm.bcast(set(logged()))
-for seed in () if args.report else range(args.first, args.first + args.cases // 2):
+for seed in () if args.report else range(args.first, args.first + args.cases // 4):
     if seed not in done:
         begun, cases = process_time(), trials(seed, args.cells, candidates, families)
         if comm.rank == 0:

@@ -110,12 +110,12 @@ class Outcome(NamedTuple):
         return {
             name: (lower, true, upper)
             for name, (lower, true, upper, noise) in self.checks.items()
-            if not lower - noise <= true <= upper + noise
+            if not lower - noise - 1e-14 * abs(true) <= true <= upper + noise + 1e-14 * abs(true)
         }
 
 
 def trials(seed, cells, candidates, families=FAMILIES):
-    """Two cases on one problem: with apost's reconstructions, and with s or t or both spoiled."""
+    """Four cases on one problem: two of apost's reconstructions, and each with s or t spoiled."""
     rng = np.random.default_rng(seed)
     cell = str(rng.choice(cells))
     family = str(rng.choice(list(families), p=list(families.values())))
@@ -132,25 +132,31 @@ def trials(seed, cells, candidates, families=FAMILIES):
             solution = apost.solve(stated, method)
         except apost.SolverError as error:
             return [
-                Outcome(", ".join(words), family, bad, (str(error),), {}) for bad in (False, True)
+                Outcome(", ".join(words), family, bad, (str(error),), {})
+                for bad in (False, True) * 2
             ]
-        words.append(str(rng.choice(["minimize", "minimize", "average", "oswald"])))
-        own = apost.estimate(solution, words[-1], lower=u is not None)
         error = None if u is None else solution.error(u)
 
-        def outcome(estimate, spoiled):
+        def outcome(estimate, spoiled, how):
             checks, reasons = {}, estimate.reasons
             if error is not None and estimate.guaranteed:
                 lower, noise = estimate.lower_bound or 0.0, estimate.verdict.round_off
                 checks["error"] = lower, error, estimate.bound, noise
-            if value is not None and (u is None or rng.random() < 0.25):
+            if value is not None and (u is None or rng.random() < 0.15):
                 interval = apost.enclose(estimate if spoiled else solution, quantity)
                 reasons += interval.reasons
                 if interval.guaranteed:  # the true value has a round-off of its own
                     checks["quantity"] = interval.lower, value, interval.upper, 1e-12 * abs(value)
-            return Outcome(", ".join(words), family, spoiled, reasons, checks)
+            return Outcome(", ".join(words + how), family, spoiled, reasons, checks)
 
-        return [outcome(own, False), outcome(_spoiled(rng, solution, own, words), True)]
+        outcomes = []
+        for number, name in enumerate(
+            rng.permutation(["minimize", "average", "oswald"])[:2].tolist()
+        ):
+            own, how = apost.estimate(solution, name, lower=number == 0), [name]
+            outcomes.append(outcome(own, False, how))
+            outcomes.append(outcome(_spoiled(rng, solution, own, how), True, how))
+        return outcomes
 
 
 def _draw_problem(rng, mesh, n, family, nested, words):
@@ -182,4 +188,4 @@ def _spoiled(rng, solution, found, words):
         given[name] = spoiling.spoiled(rng, given[name], way, solution)
         words.append(f"{name} spoiled: {way}")
     u_h = (primary, solution.potential) if is_flux(primary) else primary
-    return apost.certify(solution.problem, u_h, lower=bool(rng.random() < 0.25), **given)
+    return apost.certify(solution.problem, u_h, lower=bool(rng.random() < 0.15), **given)

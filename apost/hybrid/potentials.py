@@ -87,6 +87,10 @@ class Potentials:
 
     def function(self, values: Array, name: str) -> fem.Function:
         """The Function with these continuous nodal values."""
+        if self.data.topology.hanging:  # after a sum that cancels, hanging nodes are out of step
+            outer = self.basis.num_outer
+            on_facets = self.space.gather(self._mean(values[:, :outer], 1.0)[:, None])
+            values = np.hstack([on_facets, values[:, outer:]])
         return self.data.spaces.write(self._family, self.degree, values, name)
 
 
