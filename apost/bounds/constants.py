@@ -28,6 +28,8 @@ from apost.spaces.memo import memoised
 _J_11 = 3.8317
 #: A weight is tried where K in a vertex exceeds its least value in the cell by this factor.
 _STRONG = 4
+#: A map is degenerate where its element of volume or area falls to this share of its greatest.
+_DEGENERATE = 1e-6
 
 
 class Constants:
@@ -84,8 +86,9 @@ class Constants:
         if cell.is_simplex:
             hull = (J @ np.linalg.inv(_to_regular(cell)) for J in hull)
         squares = reduce(np.maximum, map(self._squared_norms, hull))
-        low, _ = geometry.determinant_range
-        return np.divide(squares, low, out=np.full_like(low, np.inf), where=usable & (low > 0))
+        low, high = geometry.determinant_range
+        usable &= low > high * np.where(geometry.convex, _DEGENERATE, 100 * geometry.shape_noise)
+        return np.divide(squares, low, out=np.full_like(low, np.inf), where=usable)
 
     @cached_property
     def unproven(self) -> Array:
@@ -124,7 +127,7 @@ class Constants:
     def side(self) -> Array:
         """D with (the mean of (v - m)^2 over a reference facet)^1/2 <= D |K^1/2 grad v|_T.
 
-        It serves all facets of the cell, and on an affine one is `trace` over the root of its area.
+        It serves all facets but the `degenerate` ones; on an affine one it is `trace` / area^1/2.
         m is the mean of v over the reference cell; where the model's constants are not at hand,
         over the cell itself.
         """
@@ -134,17 +137,23 @@ class Constants:
             mapped = self._cone * self._through_the_map / cell.facet.volume
             return np.sqrt(np.where(np.isinf(mapped), convex, mapped))
         result = np.sqrt(self._through_the_map / 3)
-        cells, facets = np.nonzero(np.isinf(result)[:, None].repeat(len(cell.facets), axis=1))
-        areas = np.linalg.norm(geometry.area_vectors(cells, facets), axis=1)
-        result[cells] = 0
+        without_model = np.isinf(result)
+        cells, facets = np.nonzero(without_model[:, None] & ~self.degenerate)
+        areas, _ = geometry.maps.area_element_range(cells, facets)
+        result[without_model] = 0
         np.maximum.at(result, cells, self.trace(cells, facets) / np.sqrt(areas))
         return result
 
     @cached_property
-    def side_unproven(self) -> Array:
-        """The cells whose `side` is only plausible. Those of hexahedra need the model."""
-        needs_model = self._cell.dim == 3 and not self._cell.is_simplex
-        return np.isinf(self._through_the_map) if needs_model else self.unproven
+    def degenerate(self) -> Array:
+        """The mask of the sides for which neither the model nor the area element gives `side`."""
+        found = np.zeros((len(self._least), len(self._cell.facets)), bool)
+        if not self._cell.is_simplex:
+            cells, facets = np.nonzero(np.isinf(self._through_the_map)[:, None] & ~found)
+            least, greatest = self._geometry.maps.area_element_range(cells, facets)
+            collapsed = 1e-12 * self._geometry.diameters[cells] ** (self._cell.dim - 1)
+            found[cells, facets] = ~(least > _DEGENERATE * greatest + collapsed)
+        return found
 
     @cached_property
     def between_means(self) -> Array:

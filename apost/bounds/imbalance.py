@@ -103,4 +103,5 @@ def _largest_factors(data: Data) -> Array:
         return np.full(data.num_cells, np.inf)
     smallest_part = -largest(data.comm, -topology.shares_of_coarse)
     sides = np.where(topology.coarse, factors.sides / np.sqrt(smallest_part), factors.sides)
+    sides = np.where(topology.boundary, 0, sides)
     return np.maximum(sides.max(axis=1), np.where(np.isinf(factors.exits), 0, factors.exits))

@@ -107,18 +107,16 @@ def oscillation(
     neumann = Checked(np.zeros(data.num_cells), {})
     if not homogeneous:
         neumann = _neumann_term(data, t, constants, accuracy)
-    tangled = _check_constants(
-        data, (source.values + neumann.values) * constants.unproven, accuracy
-    )
 
     # Where rho is a polynomial, the norm of its moments times D bounds it, on a facet of any shape.
-    leaks = sharpest.side * np.linalg.norm(imbalance.leaks, axis=2).sum(axis=1)
+    on_each_side = sharpest.side[:, None] * np.linalg.norm(imbalance.leaks, axis=2)
+    leaks = on_each_side.sum(axis=1)
     charged = charge(data, imbalance, others + norm(data, source.values + neumann.values + leaks))
-    by_sides = (leaks + charged.values) * sharpest.side_unproven
-    tangled = joined(tangled, _check_constants(data, by_sides, accuracy))
+    plausible = (source.values + neumann.values + leaks + charged.values) * constants.unproven
+    plausible += (on_each_side * sharpest.degenerate).sum(axis=1)
     return Oscillation(
         source.plus(charged),
-        neumann.plus(Checked(leaks, tangled)),
+        neumann.plus(Checked(leaks, _check_constants(data, plausible, accuracy))),
         total(data.comm, imbalance.magnitudes),
     )
 

@@ -70,8 +70,8 @@ class Tree(NamedTuple):
 def factors_of(data: Data) -> Factors:
     """The factors for these data. Collective."""
     constants, geometry = constants_of(data), data.geometry
-    sides = np.repeat(constants.side[:, None], len(data.cell.facets), axis=1)
-    exits = np.where(data.is_dirichlet.any(axis=1), constants.side, np.inf)
+    sides = np.where(constants.degenerate, np.inf, constants.side[:, None])
+    exits = np.where(data.is_dirichlet, sides, np.inf).min(axis=1)
 
     # Through a conductance k per unit area, a mean drops by at most |G v|_T / (k area)^1/2.
     cells, facets = np.nonzero(data.is_robin | data.is_barrier)
@@ -79,7 +79,7 @@ def factors_of(data: Data) -> Factors:
     least, greatest = (ends[cells, facets] for ends in data.facet_range[:2])
     leaks, share = data.is_robin[cells, facets], np.where(data.topology.boundary, 1, 0.5)
     drops = 1 / np.sqrt(areas * np.where(leaks, share[cells, facets] * least, 2 / greatest))
-    np.minimum.at(exits, cells[leaks], (constants.side[cells] + drops)[leaks])
+    np.minimum.at(exits, cells[leaks], (sides[cells, facets] + drops)[leaks])
     sides[cells, facets] += np.where(leaks, 0, drops)
 
     if data.reaction is not None:

@@ -103,6 +103,6 @@ class CellMaps:
             coefficients = hull(cell.facet, degree, normals)
             greatest[facets == facet] = np.linalg.norm(coefficients, axis=2).max(axis=0)
             mean = coefficients.sum(axis=0)
-            direction = mean / np.linalg.norm(mean, axis=1, keepdims=True)
+            direction = mean / np.linalg.norm(mean, axis=1, keepdims=True).clip(min=1e-300)
             least[facets == facet] = np.vecdot(coefficients, direction).min(axis=0)
         return least.clip(min=0), greatest

@@ -305,6 +305,23 @@ def test_data_that_are_not_proven(datum):
     assert reason in reasons(apost.Problem(mesh, **arguments))
 
 
+def test_a_cell_whose_constants_are_not_proven():
+    """A cell with a flat corner has those of a convex cell, until one of its faces is warped."""
+    x, cells = grid("hexahedron", 2)
+    x[middle(x.T) & (x[:, 1] == 0.5), :2] = 0.25
+    problem = apost.Problem(mesh := build("hexahedron", x, cells), f=1.0, dirichlet=0.0)
+    assert at_rest(problem).guaranteed
+    mesh.geometry.x[np.isclose(mesh.geometry.x, [0, 0, 0.5]).all(axis=1), 0] = 0.05
+    assert "nearly tangled" in reasons(problem)
+
+
+def test_an_integral_whose_error_is_not_proven():
+    """g_N has an integral, which is proven, but its square has none."""
+    x = ufl.SpatialCoordinate(mesh := box(QUAD, 2))
+    problem = apost.Problem(mesh, neumann={left: x[1] ** -0.6}, dirichlet={right: 0.0})
+    assert "g_N is too rough" in reasons(problem) and not problem.data().unproven()
+
+
 def test_a_finer_mesh_that_is_no_refinement():
     problem = apost.Problem(box("triangle", 2), f=1.0, dirichlet=0.0)
     transfer = split(problem.topology, np.ones(problem.topology.num_cells, bool))

@@ -29,7 +29,7 @@ def volume(mesh):
 
 
 def true_constants(geometry, K):
-    """The Poincare constant of the first cell, and its trace constants, by Ritz's method."""
+    """By Ritz's method, the first cell's Poincare constant, trace constants, and `side`."""
     cell, degree = geometry.cell, 6 if geometry.cell.dim == 2 else 4
     element = basix.create_element(
         basix.ElementFamily.P, cell.type, degree, basix.LagrangeVariant.gll_warped
@@ -45,13 +45,16 @@ def true_constants(geometry, K):
         values = values - measure @ values / measure.sum()
         return eigh(values.T * measure @ values, stiffness, eigvals_only=True)[-1] ** 0.5
 
+    mean, sides = weights @ table[0], []
     found, (on_facet, weights) = [constant(table[0], dx)], cell.facet.rule(8)
     for corners, normal in zip(cell.facets, cell.normals, strict=True):
         points = cell.embed(on_facet, corners)
         J = geometry.maps.jacobians(points)[:, 0]
         ds = weights * np.abs(np.linalg.det(J)) * np.linalg.norm(normal @ np.linalg.inv(J), axis=1)
         found.append(constant(element.tabulate(0, points)[0, :, 1:, 0], ds))
-    return np.array(found)
+        off_mean = element.tabulate(0, points)[0, :, 1:, 0] - mean
+        sides.append(eigh(off_mean.T * weights @ off_mean, stiffness, eigvals_only=True)[-1] ** 0.5)
+    return np.array([*found, max(sides)])
 
 
 @pytest.mark.serial
@@ -70,7 +73,9 @@ def test_constants_exceed_those_of_the_eigenvalue_problems(cell, seed):
     least = np.linalg.eigvalsh(K)[:1]
     given = SimpleNamespace(least=least, anisotropy=least * np.linalg.inv(K)[None])
     constants, facets = Constants(geometry, given, best=True), np.arange(len(geometry.cell.facets))
-    proven = np.append(constants.poincare(), constants.trace(0 * facets, facets))
+    proven = np.concatenate(
+        [constants.poincare(), constants.trace(0 * facets, facets), constants.side]
+    )
     ratios = proven / true_constants(geometry, K)
     assert geometry.curved.all() and not constants.unproven.any()
     assert ratios.min() >= 1
