@@ -81,10 +81,11 @@ def enclose(solution: Solution | Estimate, quantity: Quantity) -> Enclosure:
             "enclose takes the result of apost.solve or of apost.certify, not "
             f"{type(solution).__name__}."
         )
-    problem = solution.problem
-    with checked(problem.topology.comm, solution=solution, quantity=quantity):
+    with checked(solution.problem.topology.comm, solution=solution, quantity=quantity):
         check_quantity(quantity)
-    data = problem.data()
+    if isinstance(solution, Solution):
+        solution.follow_changes()
+    problem, data = solution.problem, solution.problem.data()
     if isinstance(solution, Estimate) and solution.found.bound.data is not data:
         raise ValueError("The problem's data has changed since this estimate. Make a new one.")
     if isinstance(solution, SkeletonSolution):

@@ -94,6 +94,7 @@ def estimate(
                 "effectivity chooses the reconstructions itself. Leave out reconstruction and "
                 "degree."
             )
+    solution.follow_changes()
     copies = Copies()
     found = reconstruct_solution(solution, copies, reconstruction, degree)
     result = conclude(solution.problem, found, copies, lower, effectivity)

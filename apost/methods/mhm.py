@@ -96,15 +96,16 @@ class MHM(MixedForm):
         """Condense the `forms` to the facets of each subregion, then to the skeleton, and solve."""
         data = problem.data()
         ids = subregion_ids(data.topology, data.geometry, self.subregions)
-        origin = None
+        origin = source = None
         if self.refinements is not None:
             counts = refinement_counts(data.topology, data.geometry, self.refinements)
             origin = subdivide(data.topology, counts)
         if origin:
+            source = problem, data
             problem, ids = problem.transferred(origin), origin.cell_values(ids)
         skeleton = _skeleton(problem.data(), ids)
         levels = np.full(len(ids), self.skeleton_level)
-        return Refinement.of(problem, self, skeleton, levels, petsc_options, origin).solve()
+        return Refinement.of(problem, self, skeleton, levels, petsc_options, origin, source).solve()
 
 
 def _skeleton(data: Data, ids: Array) -> Skeleton:
@@ -137,6 +138,19 @@ class SkeletonSolution(Solution):
         self.approximation = self.approximation._replace(subregions=ids)
         self.subregions = cells.data.spaces.cellwise(ids, "subregions")
         self.skeleton, self.petsc_options = refinement.tags(), refinement.options
+        self._source = refinement.source
+
+    def follow_changes(self) -> None:
+        if not (self._source and self.refinement.origin):
+            return
+        problem, before = self._source
+        if (data := problem.data()) is not before:
+            if anywhere(data.comm, not before.geometry.frame.is_current()):
+                raise ValueError("The mesh has moved since MHM subdivided it. Solve again.")
+            self.problem, self._source = (
+                problem.transferred(self.refinement.origin),
+                (problem, data),
+            )
 
     def transfer(self, item: Any) -> Any:
         """Something of the mesh that `solve` was given, on this solution's. See `Transfer`."""
@@ -171,6 +185,7 @@ class Refinement:
 
     Attributes:
         origin: From the mesh that `MHM.solve` was given to that of `problem`; None if it is that.
+        source: Unless that is None, the problem that was given, and its data at that time.
     """
 
     problem: Problem
@@ -181,6 +196,7 @@ class Refinement:
     levels: Array
     options: Options | None
     origin: MeshTransfer | None
+    source: tuple[Problem, Data] | None
 
     @staticmethod
     def of(
@@ -190,13 +206,14 @@ class Refinement:
         levels: Array,
         options: Options | None,
         origin: MeshTransfer | None = None,
+        source: tuple[Problem, Data] | None = None,
     ) -> Refinement:
         """Condense the cells, and factorise the subregions."""
         cells = HybridisedCells(problem, method)
         if term := unsymmetric_term(cells.terms):
             raise term.refusal("MHM needs a symmetric form; Mixed takes any")
         solver = SubregionSolver(cells.data, skeleton, cells.system)
-        return Refinement(problem, method, cells, solver, skeleton, levels, options, origin)
+        return Refinement(problem, method, cells, solver, skeleton, levels, options, origin, source)
 
     @cached_property
     def _segments(self) -> Numbering:
@@ -232,7 +249,9 @@ class Refinement:
         problem, ids = self.problem.transferred(step), step.cell_values(self.skeleton.ids)
         levels = step.cell_values(self.levels + (self.skeleton.regions.combine(marked) > 0))
         skeleton, origin = _skeleton(problem.data(), ids), step.after(self.origin)
-        return Refinement.of(problem, self.method, skeleton, levels, self.options, origin).solve()
+        return Refinement.of(
+            problem, self.method, skeleton, levels, self.options, origin, self.source
+        ).solve()
 
     def tags(self) -> MeshTags:
         """The segment of each facet of the skeleton."""

@@ -155,7 +155,7 @@ class Solution:
         grad(u - u_h) for the other methods. A reaction, Robin parts and barriers add their shares
         of the energy to it.
         """
-        return norm(self.problem.data(), self._errors(u_exact))
+        return norm(self.data, self._errors(u_exact))
 
     def local_errors(self, u_exact: Expr | float) -> fem.Function:
         """The `error` on each cell, as a DG0 Function."""
@@ -188,10 +188,14 @@ class Solution:
         return data.spaces.cellwise(np.sqrt(squares), f"subregion_{local.name}")
 
     def _errors(self, u_exact: Expr | float) -> Array:
+        self.follow_changes()
         data = self.problem.data()
         exact = as_expression(data.mesh, u_exact, "u_exact", ())
         field = self.approximation.field(data)
         return energy_error(data, field, exact, round_off(data, self.potential))
+
+    def follow_changes(self) -> None:
+        """Renew `problem`, if it is a copy of the user's on another mesh and that has changed."""
 
     def solve_alike(self, problem: Problem, defaults: Options | None = None) -> Solution:
         """Another problem on this mesh, solved in the same spaces with the same options.

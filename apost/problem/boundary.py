@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from copy import copy
 from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -74,6 +75,7 @@ class Boundary:
 
     On a mesh that was refined from another, a marker is asked about the first mesh's facets, and
     the new facets keep the answer. A marker for a circle does not hold on the midpoints of chords.
+    Likewise the marker of a condition keeps its facets when the mesh moves.
 
     Args:
         topology: The mesh's topology.
@@ -88,10 +90,21 @@ class Boundary:
         history: tuple[Boundary, MeshTransfer] | None = None,
     ) -> None:
         self._topology, self._tags, self._history = topology, tags, history
+        self._kept: list[tuple[Marker, bool, Array]] = []
 
     def with_tags(self, tags: MeshTags | None) -> Boundary:
         """The same boundary with other facet tags."""
-        return Boundary(self._topology, tags, self._history)
+        other = copy(self)
+        other._tags = tags
+        return other
+
+    def keep(self, conditions: Iterable[tuple[Where, bool]]) -> None:
+        """Have these markers, and no others, keep the facets that they select now.
+
+        With each comes whether it selects interior facets.
+        """
+        plain = [(w.marker, True) if isinstance(w, Interior) else (w, i) for w, i in conditions]
+        self._kept = [(w, i, self._marked_sides(w, i)) for w, i in plain if callable(w)]
 
     def transferred(
         self, transfer: MeshTransfer, topology: Topology, tags: MeshTags | None
@@ -140,6 +153,9 @@ class Boundary:
 
     def _marked_sides(self, marker: Marker, interior: bool) -> Array:
         topology = self._topology
+        for kept, is_interior, sides in self._kept:
+            if kept == marker and is_interior == interior:
+                return sides.copy()
         if self._history:
             before, transfer = self._history
             old = before._marked_sides(marker, interior)

@@ -87,6 +87,14 @@ class Completions:
             return datum
         return ufl.replace(datum, {self.terms: ufl.zero(*self.terms.ufl_shape)})
 
+    def check_movable(self) -> None:
+        """Refuse that the mesh moves, unless the wells can be found anew on it."""
+        if self.wells and not self._is_first_mesh:
+            raise ValueError(
+                "The mesh has moved, but its wells keep the cells and the indices of the mesh that "
+                "it was refined from. Move that one, and refine it again."
+            )
+
     def update(self, topology: Topology, K: Expr) -> None:
         """On the first mesh, find the wells' cells and indices for its coordinates and this K."""
         if self.terms is None or not self._is_first_mesh:

@@ -116,7 +116,9 @@ def locate_parts(
             f"{claims[0]} and {claims[1]} overlap: both claim the whole boundary. "
             "Give one of them as {where: value}."
         )
-    named = [(w, boundary.sides(w)) for given in kinds.values() for w in given if w is not None]
+    wheres = [(w, False) for given in kinds.values() for w in given if w is not None]
+    boundary.keep([*wheres, *((where, True) for where in barriers)])
+    named = [(where, boundary.sides(where)) for where, _ in wheres]
     for where, _ in named:
         if callable(where):
             boundary.warn_of_interior(where)

@@ -16,7 +16,7 @@ from apost.mesh.submeshes import Restriction
 from apost.mesh.topology import Topology
 from apost.parallel import Array, anywhere, first_point, together
 from apost.problem.boundary import Where, describe, locate_cells
-from apost.problem.dirichlet_bcs import Interpolant, from_bcs
+from apost.problem.dirichlet_bcs import from_bcs
 
 Shape = tuple[int, ...]
 
@@ -75,22 +75,19 @@ def _as_array(value: Any, name: str) -> Array:
 
 
 class Converter:
-    """Converts the arguments of one `Problem`. Its methods are collective."""
+    """Converts the arguments of one `Problem`. Its methods are collective.
+
+    Attributes:
+        restriction: Holds the copies of the Functions that were given on the mesh's parent.
+    """
 
     def __init__(self, topology: Topology) -> None:
         self._topology, self._mesh = topology, topology.mesh
-        self._restriction = Restriction(topology.mesh)
-        self._interpolants: list[Interpolant] = []
-
-    def update(self) -> None:
-        """Renew the Functions that stand for others: of the mesh's parent, or of DirichletBCs."""
-        self._restriction.update()
-        for interpolant in self._interpolants:
-            interpolant.update()
+        self.restriction = Restriction(topology.mesh)
 
     def expression(self, value: Any, name: str, *shapes: Shape) -> Expr:
         """As `as_expression`."""
-        return as_expression(self._mesh, value, name, *shapes, restriction=self._restriction)
+        return as_expression(self._mesh, value, name, *shapes, restriction=self.restriction)
 
     def in_cells(
         self,
@@ -168,8 +165,7 @@ class Converter:
         if all(isinstance(bc, fem.DirichletBC) for bc in bcs):
             if name != "dirichlet":
                 raise TypeError(f"{name} takes {{where: value}}, and no DirichletBC.")
-            parts, self._interpolants = from_bcs(self._topology, bcs)
-            return dict(parts)
+            return dict(from_bcs(self._topology, bcs))
         return {w: self.expression(value, f"A {name} value", ()) for w, value in _items(given)}
 
     def robin(self, given: Any) -> dict[Where | None, tuple[Expr, Expr]]:

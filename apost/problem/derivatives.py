@@ -14,6 +14,7 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
 from apost.mesh.entities import OBLIQUE, Entities
+from apost.mesh.geometry import EPSILON
 from apost.mesh.quadrature import is_cellwise_constant
 from apost.parallel import Array, anywhere, largest
 from apost.proof.continuity import jump_inside
@@ -60,7 +61,7 @@ def dropped_derivative(f: Expr, cells: Entities) -> str | None:
             )
         try:
             place = jump_inside(cells, operand)
-            if not place and _may_jump(operand):
+            if not place and _may_jump(operand, hanging=cells.topology.hanging):
                 place = _jump_across(
                     cells, trace, exempt, np.abs(_middle(cells, operand).value).max()
                 )
@@ -105,11 +106,14 @@ def _middle(cells: Entities, expression: Expr) -> fem.Constant:
     return fem.Constant(cells.mesh, np.reshape(middle, expression.ufl_shape))
 
 
-def _may_jump(expression: Expr) -> bool:
-    """After `expand_derivatives`, only gradients of Functions are left."""
+def _may_jump(expression: Expr, *, hanging: bool) -> bool:
+    """After `expand_derivatives`, only gradients of Functions are left.
+
+    At a hanging node, any Function may jump.
+    """
     jumping = (classes.Conditional, classes.Atan2, classes.Grad, classes.GeometricCellQuantity)
     return any(
-        _is_discontinuous(node)
+        hanging or _is_discontinuous(node)
         if isinstance(node, fem.Function)
         else isinstance(node, jumping) and not isinstance(node, classes.SpatialCoordinate)
         for node in unique_post_traversal(expression)
@@ -134,7 +138,10 @@ def _jump_across(cells: Entities, trace: Expr, exempt: Array, level: float) -> s
     height = ufl.dot(direction, ufl.SpatialCoordinate(cells.mesh)) - start
     parts = [trace[component] * sides.measure for component in np.ndindex(trace.ufl_shape)]
     integrand = ufl.as_vector([part * test for part in parts for test in (1, height, height**2)])
-    rtol = max(1e-2 * _JUMP, 100 * geometry.noise)
+    reads_position = ufl.algorithms.extract_type(trace, ufl.SpatialCoordinate)
+    noise = largest(comm, geometry.resolution if reads_position else geometry.shape_noise)
+    noise += EPSILON * np.abs(geometry.frame.offset).max() / extent  # that of the tests
+    rtol = max(_JUMP, 30 * min(noise, 1e-6)) / 100
     found = integrate(sides, integrand, 4, rtol=rtol)
 
     moments, error = np.zeros((2, *inner.shape, found.values.shape[1]))

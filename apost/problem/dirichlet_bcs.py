@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import basix
 import basix.ufl
 import numpy as np
 from dolfinx import fem, la
+from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
 from apost.mesh.curved import cell_nodes
@@ -18,7 +19,7 @@ from apost.parallel import Array, Numbering, anywhere, first_point, together
 from apost.problem.boundary import Sides
 
 
-class Interpolant:
+class Interpolant(fem.Function):
     """The Function that conditions with common dofs leave, if each overwrites the ones before.
 
     Its methods are collective.
@@ -26,22 +27,19 @@ class Interpolant:
     Args:
         topology: The mesh's topology.
         bcs: Conditions on spaces of one element.
-
-    Attributes:
-        function: It has their values at the dofs that they fix.
     """
 
     def __init__(self, topology: Topology, bcs: Sequence[fem.DirichletBC]) -> None:
         element = basix.ufl.wrap_element(_element(topology, bcs[0], "A DirichletBC"))
-        self.function = fem.Function(fem.functionspace(topology.mesh, element), name="u_D")
-        own = self.function.function_space.dofmap
+        super().__init__(fem.functionspace(topology.mesh, element), name="u_D")
+        own = self.function_space.dofmap
         self._dofs = numbering(topology.comm, own.index_map, own.list[: topology.num_cells])
         self._conditions = [(bc, _fixed_dofs(topology, bc)[1]) for bc in bcs]
         self.update()
 
     def update(self) -> None:
         """Take the present values of the conditions."""
-        x, count = self.function.x, len(self._dofs.indices)
+        x, count = self.x, len(self._dofs.indices)
         for bc, fixed in self._conditions:
             if hasattr(bc.g, "function_space"):
                 bc.g.x.scatter_forward()
@@ -54,13 +52,20 @@ class Interpolant:
         x.scatter_forward()
 
 
-def from_bcs(
-    topology: Topology, bcs: Sequence[fem.DirichletBC]
-) -> tuple[list[tuple[Sides, Expr]], list[Interpolant]]:
+def update_interpolants(values: Iterable[Expr]) -> None:
+    """Update each `Interpolant` in these expressions. Collective."""
+    found = {
+        u for value in values for u in extract_coefficients(value) if isinstance(u, Interpolant)
+    }
+    for interpolant in sorted(found, key=Interpolant.count):
+        interpolant.update()
+
+
+def from_bcs(topology: Topology, bcs: Sequence[fem.DirichletBC]) -> list[tuple[Sides, Expr]]:
     """The parts of these conditions, with their values. Collective.
 
     As in DOLFINx, of two conditions on a facet or on a dof the later one holds. The values follow
-    those of the conditions: by sharing their memory, or through the `Interpolant`s returned.
+    those of the conditions: by sharing their memory, or as an `Interpolant`.
     """
     names = [f"DirichletBC {number}" for number in range(len(bcs))]
     with together(topology.comm):
@@ -76,9 +81,9 @@ def from_bcs(
         sides = _constrained_sides(topology, bc, name) & ~taken
         if anywhere(topology.comm, sides):
             shared = interpolants.get(element)
-            parts.append((Sides(sides, name), shared.function if shared else _value(topology, bc)))
+            parts.append((Sides(sides, name), _value(topology, bc) if shared is None else shared))
         taken |= sides
-    return parts[::-1], list(interpolants.values())
+    return parts[::-1]
 
 
 def _element(

@@ -24,6 +24,7 @@ from apost.problem.completions import Completions, check_wells
 from apost.problem.conditions import RobinPart, check_barriers_given, locate_parts
 from apost.problem.conversion import Converter, has_vanished
 from apost.problem.data import Data
+from apost.problem.dirichlet_bcs import update_interpolants
 from apost.problem.medium import Equation
 from apost.problem.wells import Well
 
@@ -32,6 +33,7 @@ _ARGUMENTS = (
     *("mesh", "K", "f", "reaction", "gravity", "dirichlet", "neumann", "robin", "barriers"),
     *("wells", "facet_tags", "cell_tags", "quadrature_degree"),
 )
+_IN_CELLS = ("K", "f", "reaction", "gravity")
 _CELLS = ("triangle", "quadrilateral", "tetrahedron", "hexahedron")
 
 
@@ -103,6 +105,7 @@ class Problem:
         self.completions = Completions(self.topology, ())
         self._converter, self._is_frozen = Converter(self.topology), False
         self._data: Data | None = None
+        self._by_tag: set[str] = set()
         self._convert(set(_ARGUMENTS))
         self.data()
 
@@ -113,22 +116,29 @@ class Problem:
         """
         comm, known = self.topology.comm, self._data
         assigned = set().union(*comm.allgather(self._assigned()))
-        self._converter.update()
+        self._update_copies()
         moved = known is not None and anywhere(comm, not known.geometry.frame.is_current())
         if known and self._is_frozen and not (assigned or moved) and known.snapshot.is_current():
             return known
         self._is_frozen = False  # until all below has succeeded
         if moved:
+            self.completions.check_movable()
             self.topology = _moved(self.topology.uncut)
         if assigned:
             self._check_arguments(self.topology.mesh)
             self._convert(assigned)
+            self._update_copies()
         self.topology = self._equation.parts.cut(self.topology)
         self.completions.update(self.topology.uncut, self.K)
         data = Data(self.topology, self._equation, self.quadrature_degree)
         _check_connected(data)
         self._data, self._is_frozen = data, True
         return data
+
+    def _update_copies(self) -> None:
+        """Renew the Functions that stand for others: of the mesh's parent, or of DirichletBCs."""
+        self._converter.restriction.update()
+        update_interpolants(part.value for part in self._equation.parts.dirichlet)
 
     def _arguments(self) -> dict[str, Any]:
         """The attributes that a user may assign, with dicts and lists as they are now."""
@@ -154,6 +164,9 @@ class Problem:
     def _convert(self, names: set[str]) -> None:
         """Turn the attributes of these names into UFL, and state the equation anew."""
         topology, convert, dim = self.topology.uncut, self._converter, self.topology.dim
+        by_tag = {name for name in _IN_CELLS if isinstance(getattr(self, name), Mapping)}
+        if "cell_tags" in names and (stale := sorted(self._by_tag - names)):
+            raise ValueError(f"{stale[0]} was given by the former cell_tags. Assign it again too.")
         tags, own = self.cell_tags, self.completions.taken_from
         K = convert.in_cells(self.K, "K", tags, (), (dim, dim))
         f = convert.in_cells(own(self.f), "f", tags, (), rest=0.0)
@@ -183,7 +196,7 @@ class Problem:
         self.dirichlet, self.neumann, self.robin, self.barriers = conditions
         self.completions, self.wells = wells, wells.wells
         self._equation: Equation = Equation(K, f, reaction, gravity, parts, bores, f_vanished)
-        self._converted = self._arguments()
+        self._converted, self._by_tag = self._arguments(), by_tag | (self._by_tag - names)
 
     def transferred(self, transfer: MeshTransfer) -> Problem:
         """This problem on a new mesh, whose facets keep their parents' conditions. Collective."""

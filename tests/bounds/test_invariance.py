@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from nested_meshes import block_boxes, from_boxes
 from pytest import approx
 from support import DIM, box, build, cellwise, grid, left
 
@@ -53,6 +54,24 @@ def test_jumps_of_other_potentials(level):
     assert (
         "derivative of something that jumps" in reasons(apost.Problem(mesh, f=f, dirichlet=0.0))[0]
     )
+
+
+@pytest.mark.parametrize("offset", [0 * MAP, MAP], ids=["origin", "map"])
+@pytest.mark.parametrize("jump", [1e-5, 0.0])
+def test_a_derivative_of_a_k_that_jumps_a_little(offset, jump):
+    x = ufl.SpatialCoordinate(mesh := moved(QUAD, 4, offset, 0.02))
+    K = cellwise(mesh, lambda p: 1 + jump * (p[0] > offset[0] + 0.01))
+    f = -ufl.div(K * ufl.grad(x[0] + x[1]))
+    assert bool(reasons(apost.Problem(mesh, K, f, 0.0))) == bool(jump)
+
+
+def test_a_derivative_of_a_lagrange_function_that_jumps_at_hanging_nodes():
+    mesh = from_boxes(block_boxes(2, 2, 2, lambda x: x[0] > 0.5))
+    K, x = fem.Function(fem.functionspace(mesh, ("Lagrange", 1))), ufl.SpatialCoordinate(mesh)
+    for power in (1, 2):
+        K.interpolate(lambda p, power=power: 1 + p[1] ** power)
+        problem = apost.Problem(mesh, K, -ufl.div(K * ufl.grad(x[0] + x[1])), x[0] + x[1])
+        assert bool(reasons(problem)) == (power == 2)
 
 
 def test_a_kink_under_ufl_diff():

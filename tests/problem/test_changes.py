@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import meshtags
 from pytest import approx
 from support import box, cellwise, integral, left, right, top
 
@@ -163,3 +164,64 @@ def test_dirichlet_bcs_that_meet_give_the_bound_of_their_interpolant():
         found, other = (apost.certify(p, u_h, lower=True) for p in (problem, expected))
         assert found.guaranteed and found.lower_bound < found.bound
         assert (found.lower_bound, found.bound) == approx((other.lower_bound, other.bound))
+
+
+def test_restored_dirichlet_bcs_are_still_followed():
+    V = fem.functionspace(mesh := box("triangle", 2), ("Lagrange", 1))
+    g, dofs = (
+        fem.Constant(mesh, 2.0),
+        [fem.locate_dofs_geometrical(V, side) for side in (left, right)],
+    )
+    bcs = [fem.dirichletbc(0.0, np.union1d(*dofs), V), fem.dirichletbc(g, dofs[0], V)]
+    problem = apost.Problem(mesh, dirichlet=bcs)
+    saved, problem.dirichlet = problem.dirichlet, bcs[:1]
+    assert apost.solve(problem, apost.Mixed(0)).flow_rate(right) == approx(0)
+    problem.dirichlet, g.value = saved, 4.0
+    assert apost.solve(problem, apost.Mixed(0)).flow_rate(right) == approx(4)
+
+
+def test_conditions_keep_their_facets_when_the_mesh_moves():
+    problem = apost.Problem(mesh := box(QUAD, 2), dirichlet={left: 1.0, right: 0.0})
+    mesh.geometry.x[:, 0] *= 3
+    problem.dirichlet[left] = 3.0
+    flow = apost.enclose(apost.solve(problem, apost.Mixed(0)), apost.FlowRate(right))
+    assert (flow.lower, flow.upper) == approx((1, 1))
+
+
+def test_wells_follow_the_first_mesh_alone():
+    problem = apost.Problem(
+        box(QUAD, 4), dirichlet={left: 0.0}, wells=[apost.Well((0.3, 0.3), 1e-3, 1.0)]
+    )
+    refined = apost.refine(problem, [])[1](problem)
+    for stated in (problem, refined):
+        stated.mesh.geometry.x[:] *= 1.1
+    assert apost.solve(problem, apost.Mixed(0)).flow_rate(left) == approx(1)
+    with pytest.raises(ValueError, match="its wells keep"):
+        apost.solve(refined, apost.Mixed(0))
+
+
+def test_new_cell_tags_need_the_data_that_were_given_by_tag():
+    mesh = box(QUAD, 2)
+    centres = apost.Problem(mesh).data().geometry.midpoints
+    series, parallel = (
+        meshtags(mesh, 2, np.arange(len(x)), (x > 0.5).astype(np.int32)) for x in centres.T
+    )
+    problem = apost.Problem(
+        mesh, {0: 1, 1: 100}, dirichlet={left: 1.0, right: 0.0}, cell_tags=series
+    )
+    problem.cell_tags = parallel
+    with pytest.raises(ValueError, match="Assign it again"):
+        apost.solve(problem, apost.Mixed(0))
+    problem.K = {0: 1, 1: 100}
+    assert apost.solve(problem, apost.Mixed(0)).flow_rate(right) == approx(50.5)
+
+
+def test_a_change_reaches_the_mesh_that_mhm_subdivides():
+    problem = apost.Problem(box(QUAD, 2), dirichlet={left: 1.0, right: 0.0})
+    solution = apost.solve(problem, apost.MHM(refinements=1))
+    problem.K = 2.0
+    flow = apost.enclose(solution, apost.FlowRate(right))
+    assert 1 < flow.lower <= 2 <= flow.upper and apost.estimate(solution).bound == approx(0.5**0.5)
+    problem.mesh.geometry.x[:] *= 2
+    with pytest.raises(ValueError, match="has moved"):
+        apost.estimate(solution)
