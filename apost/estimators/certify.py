@@ -7,8 +7,9 @@ from typing import Any
 
 from apost.arguments import checked
 from apost.bounds.fields import Flux
-from apost.estimators.estimate import Proposal, check_effectivity, conclude, first_flux, reconstruct
+from apost.estimators.estimate import check_effectivity, conclude
 from apost.estimators.foreign import Foreign, admitted
+from apost.estimators.proposals import Proposal, first_flux, reconstruct
 from apost.estimators.result import Estimate
 from apost.estimators.search import Reconstructions, is_better
 from apost.estimators.signs import warn_of_signs

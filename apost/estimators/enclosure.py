@@ -15,7 +15,7 @@ from apost.bounds.rounding import RoundedDown, RoundedUp
 from apost.bounds.upper import UpperBound
 from apost.bounds.verdict import sentences
 from apost.estimators.adjoint import mirrored
-from apost.estimators.estimate import reconstruct_solution
+from apost.estimators.proposals import reconstruct_solution
 from apost.estimators.quantities import Quantity, check_quantity
 from apost.estimators.result import Estimate
 from apost.estimators.search import Reconstructions

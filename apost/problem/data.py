@@ -5,47 +5,25 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
-import ufl
 from dolfinx import fem
-from ufl.classes import Conditional
 from ufl.core.expr import Expr
 
 from apost.mesh.entities import Entities
-from apost.mesh.geometry import EPSILON
 from apost.mesh.quadrature import size
 from apost.mesh.topology import Topology
 from apost.parallel import Array, anywhere, largest, together, total
 from apost.problem.boundary import Part
 from apost.problem.derivatives import dropped_derivative
 from apost.problem.medium import CURE, Equation, Medium
+from apost.problem.side_values import ValueRange, from_inside, magnitude_behind, value_range
 from apost.proof.continuity import sliver
-from apost.proof.evaluation import margin_of
 from apost.proof.integration import Integrals
 from apost.proof.translation import NoRule
 
 #: With nothing to fix u, the integrals of f and g_N must be proven to this share of them.
 _BALANCED = 1e-9
-
-
-class ValueRange(NamedTuple):
-    """What samples show of a datum on sides, on all ranks. It sets tolerances, and proves nothing.
-
-    Attributes:
-        least, greatest: Its extreme values; zero if there are no such sides.
-        noise: How far the round-off of a position moves it.
-    """
-
-    least: float
-    greatest: float
-    noise: float
-
-    @property
-    def variation(self) -> float:
-        """Tolerances are relative to this, so that they do not depend on the level of u."""
-        return self.greatest - self.least
 
 
 class Data(Medium):
@@ -104,7 +82,7 @@ class Data(Medium):
             inside = sides & ~self.topology.boundary
             if isinstance(value, fem.Constant) or not anywhere(self.comm, inside):
                 continue
-            seen, links = self._range_on([Part(inside, value)]), self.topology.links
+            seen, links = value_range(self, [Part(inside, value)]), self.topology.links
             found = self._on_part(
                 Part(inside, value - fem.Constant(self.mesh, seen.least)), 3, False, seen
             )
@@ -115,7 +93,7 @@ class Data(Medium):
             )
             error[inside] = found.error
             jump = np.abs(2 * both - links.combine(both)).max(axis=2)
-            allowed = 100 * (links.combine(error) + _round_off(seen)) + 1e-8 * seen.variation
+            allowed = 100 * (links.combine(error) + seen.round_off) + 1e-8 * seen.variation
             if anywhere(self.comm, two_valued := jump > allowed):
                 raise ValueError(
                     f"{name} differs between the two sides of an interior facet of "
@@ -188,50 +166,14 @@ class Data(Medium):
             if isinstance(value, fem.Constant):
                 values[rows] = value.value
             else:
-                values[rows] = self._from_inside(self.sides(mask), value, points)
+                values[rows] = from_inside(self, Part(mask, value), points)
         self._check_finite("u_D", values, np.nonzero(self.is_dirichlet)[0])
         return values
 
     @cached_property
     def dirichlet_range(self) -> ValueRange:
-        """That of u_D."""
-        return self._range_on(self.dirichlet)
-
-    def _range_on(self, parts: list[Part]) -> ValueRange:
-        samples, shifts = [np.zeros(0)], [np.zeros(1)]
-        for mask, value in parts:
-            if isinstance(value, fem.Constant):
-                samples.append(value.value.ravel())
-                continue
-            sides, x = self.sides(mask), ufl.SpatialCoordinate(self.mesh)
-            slopes = ufl.grad(sides.with_normal(value))
-            shift = sum(abs(slopes[i] * x[i]) for i in range(self.cell.dim))
-            found = sides.sample(ufl.as_vector([value, shift]), self.cell.facet.rule(4)[0])
-            samples.append(found[..., 0].ravel())
-            shifts.append(found[..., 1].ravel())
-        values, moved = (x[np.isfinite(x)] for x in map(np.concatenate, (samples, shifts)))
-        least, greatest = -largest(self.comm, -values), largest(self.comm, values)
-        noise = EPSILON * largest(self.comm, moved)
-        return ValueRange(least, greatest, noise) if least <= greatest else ValueRange(0, 0, 0)
-
-    def _from_inside(self, sides: Entities, value: Expr, points: Array) -> Array:
-        """The values at points of the sides; or limits, if a `conditional` may switch at a wall."""
-        if not (self.topology.has_walls and ufl.algorithms.extract_type(value, Conditional)):
-            return self._on_sides(sides, value, points)[0]
-        step = 4 * margin_of(self.geometry)
-        near, far = (self._on_sides(sides, value, points, k * step)[0] for k in (1, 2))
-        return 2 * near - far
-
-    @staticmethod
-    def _on_sides(sides: Entities, value: Expr, points: Array, margin: float = 0.0) -> Array:
-        """The value and the area element: shape (2, sides, points)."""
-        pair = ufl.as_vector([value, sides.measure])
-        return sides.sample(pair, points, margin=margin).transpose(2, 0, 1)
-
-    def _nearby(self, sides: Entities, value: Expr) -> tuple[Array, Array]:
-        """The magnitude of a datum behind each side, which scales its round-off; and the area."""
-        behind, area = self._on_sides(sides, value, sides.shape.rule(2)[0], margin=0.5)
-        return size(np.nan_to_num(behind, posinf=0, neginf=0)), area[:, 0]
+        """The range of u_D."""
+        return value_range(self, self.dirichlet)
 
     def _check_finite(self, name: str, values: Array, cells: Array) -> None:
         with together(self.comm):
@@ -280,18 +222,15 @@ class Data(Medium):
         union = self._sides_of(name)
         values = np.zeros((union.sum(), self.cell.facet.dimension(degree)))
         error = np.zeros(len(values))
-        seen = (
-            None
-            if name == "g_N"
-            else self.dirichlet_range
-            if name == "u_D"
-            else self._range_on(parts)
-        )
+        seen = None
+        if name != "g_N":
+            seen = self.dirichlet_range if name == "u_D" else value_range(self, parts)
         for sides, datum in parts:
-            # A potential is integrated above its least value, so that its level hides nothing.
-            level = 0.0 if seen is None or isinstance(datum, fem.Constant) else seen.least
+            level = 0.0
             if seen and not isinstance(datum, fem.Constant):
-                datum = datum - fem.Constant(self.mesh, float(level))
+                # A potential is integrated above its least value, so that its level hides nothing.
+                level = float(seen.least)
+                datum = datum - fem.Constant(self.mesh, level)
             found = self._on_part(Part(sides, datum), degree, name == "g_N", seen)
             self._vet(name, self.sides(sides), datum, found)
             found.values[:, 0] += level
@@ -308,8 +247,8 @@ class Data(Medium):
             values[:, 0] = part.value.value
             return Integrals(values, np.zeros(len(sides)))
         if seen:
-            return self._integrate(sides, part.value, degree, _round_off(seen))
-        nearby, area = self._nearby(sides, part.value)
+            return self._integrate(sides, part.value, degree, seen.round_off)
+        nearby, area = magnitude_behind(sides, part.value)
         floor = self.geometry.resolution[sides.cells] * nearby * area**weighted
         return self._integrate(
             sides, part.value * (sides.measure if weighted else 1), degree, floor
@@ -322,9 +261,8 @@ class Data(Medium):
         produced, lost = (total(self.comm, x.values[:, 0]) for x in (source, outflow))
         scale = sum(total(self.comm, size(x.values)) for x in (source, outflow))
         unsure = sum(total(self.comm, x.error) for x in (source, outflow))
-        unsure += max(1e-10, 100 * self.geometry.noise) * scale + total(
-            self.comm, self._source_floor
-        )
+        unsure += max(1e-10, 100 * self.geometry.noise) * scale
+        unsure += total(self.comm, self._source_floor)
         if abs(produced - lost) > 10 * unsure and not self.reasons.keys() & {"f", "g_N"}:
             raise ValueError(
                 f"With no Dirichlet part the sources must match the boundary flux, but f gives "
@@ -338,8 +276,3 @@ class Data(Medium):
 
 def _is_zero(datum: Expr) -> bool:
     return isinstance(datum, fem.Constant) and not datum.value
-
-
-def _round_off(seen: ValueRange) -> float:
-    """That of the values of a datum."""
-    return EPSILON * max(abs(seen.least), abs(seen.greatest)) + seen.noise
