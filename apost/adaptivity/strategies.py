@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -15,13 +16,14 @@ from apost.adaptivity.remeshing import TARGET, Remesher
 from apost.estimators import Estimate
 from apost.estimators.directions import rough_axes
 from apost.mesh.curved import has_chart
+from apost.mesh.frame import Frame
 from apost.mesh.marking import splittable
 from apost.mesh.refinement import check_refinable, split
 from apost.mesh.subregions import subregion_ids
 from apost.mesh.transfer import MeshTransfer
 from apost.methods import DG, MHM, Solution, solve
 from apost.methods.method import Method
-from apost.methods.mhm import SkeletonSolution
+from apost.methods.mhm import SkeletonSolution, check_unedited
 from apost.parallel import Array, Numbering, anywhere, together, total
 from apost.problem import Problem
 
@@ -52,6 +54,8 @@ def refine_skeleton(
     if not isinstance(solution, SkeletonSolution):
         raise TypeError("Only a solution by MHM has a skeleton to refine.")
     refinement, numbers = solution.refinement, solution.problem.topology.cell_numbers
+    if solution.problem is not refinement.problem:
+        check_unedited(solution.problem)
     comm, regions, values = (
         solution.problem.mesh.comm,
         refinement.skeleton.regions,
@@ -156,6 +160,8 @@ class _MeshStrategy(Strategy):
         self._problem, self._method, data = problem, method, problem.data()
         #: The subregions of the first mesh, unless there are none or each cell is its own.
         self._ids: Array | None = None
+        #: The coordinates of the first mesh when it was first refined.
+        self._frame: Frame | None = None
         if isinstance(method, MHM):
             ids = subregion_ids(data.topology, data.geometry, method.subregions)
             shared = Numbering.from_keys(data.comm, ids).combine(1) > 1
@@ -163,6 +169,7 @@ class _MeshStrategy(Strategy):
                 self._ids = ids
 
     def _solve(self, transfer: MeshTransfer, previous: Solution) -> Solution:
+        self._check_unchanged(previous.problem)
         problem, method = self._problem.transferred(transfer), previous.method
         if isinstance(method, MHM):
             own = problem.topology.cell_numbers
@@ -174,6 +181,19 @@ class _MeshStrategy(Strategy):
         solution = solve(problem, method, previous.petsc_options)
         self.transfer = transfer
         return solution
+
+    def _check_unchanged(self, last: Problem) -> None:
+        """The next problem has the data of the first, on a refinement of the last mesh."""
+        data = self._problem.data()
+        self._frame = self._frame or data.geometry.frame
+        if anywhere(data.comm, not self._frame.is_current()):
+            raise ValueError("The first mesh has moved since adapt refined it. Start adapt again.")
+        if last is not self._problem and last.is_edited():
+            warnings.warn(
+                "The changes to step.problem end with that step. For the next ones, change the "
+                "problem that adapt was given.",
+                stacklevel=2,
+            )
 
 
 class CellStrategy(_MeshStrategy):

@@ -13,13 +13,13 @@ from dolfinx import fem
 from apost.bounds.norms import Reasons
 from apost.bounds.outflows import over_both_sides
 from apost.mesh.functions import degree_of, element
-from apost.parallel import Array, anywhere, largest
+from apost.parallel import Array, anywhere
 from apost.problem import Data
 from apost.spaces.bases import PotentialBasis, flux_basis, potential_basis
 
 #: Fine facets tile a coarse one if their nodes are off it by at most this share of their size.
 _TILING = 4e-6
-#: A jump of a potential up to this share of its largest value is the round-off of its coefficients.
+#: A jump of a potential up to this share of its values in the two cells is their round-off.
 _ROUND_OFF = 1e-13
 
 
@@ -75,15 +75,17 @@ def check_potential(data: Data, potential: fem.Function, name: str) -> Reasons:
     if is_continuous(potential) and not topology.hanging:
         return {}
     own = potential_moments(data, potential, degree)
-    size = largest(data.comm, np.abs(own))
+    in_cell = np.abs(own).max(axis=(1, 2))
+    size = topology.links.combine(np.broadcast_to(in_cell[:, None], own.shape[:2]), np.maximum)
     other = over_both_sides(data, own, degree) - own
     if topology.hanging:  # a fine side sees the coarse one's trace, times its share of that facet
         coarse = over_both_sides(data, own * topology.coarse[..., None], degree)
         other[topology.fine] = (coarse / topology.shares_of_coarse[..., None])[topology.fine]
     joined = ~(topology.boundary | topology.barriers | topology.coarse)
-    jumps = (np.abs(own - other).max(axis=2) * joined).max(axis=1)
-    if anywhere(data.comm, ~(jumps <= _ROUND_OFF * degree**2 * size + _ROUND_OFF * size)):
-        return {name: f"{name} jumps across a facet of {data.all_cells.worst_place(jumps)}"}
+    jumps = np.abs(own - other).max(axis=2) * joined
+    if anywhere(data.comm, beyond := ~(jumps <= _ROUND_OFF * (degree**2 + 1) * size)):
+        place = data.all_cells.worst_place((jumps * beyond).max(axis=1))
+        return {name: f"{name} jumps across a facet of {place}"}
     return {}
 
 

@@ -14,20 +14,25 @@ from apost.mesh.geometry import EPSILON
 from apost.parallel import Array, anywhere, largest
 from apost.problem import Data
 from apost.proof.boxes import Boxes
-from apost.proof.continuity import jump_inside
+from apost.proof.continuity import jump_inside, step_at_kink
 from apost.proof.evaluation import Evaluator, margin_of
 from apost.proof.integration import Integrals, integrate
 from apost.proof.translation import NoRule
+from apost.spaces.bases import PotentialBasis, potential_basis
 
 #: The two values of u_D on an edge are compared through their moments up to this degree.
 _MOMENTS = 4
 
 
-def jump_tolerance(data: Data, s: fem.Function) -> float:
-    """The difference between values of u_D, or of u_D and s, that is round-off. Collective."""
+def jump_tolerance(data: Data, basis: PotentialBasis) -> float:
+    """The difference between values of u_D, or of u_D and s, that is round-off. Collective.
+
+    It is taken from u_D alone, at the nodes of the basis of s among other points, so that no s
+    can widen it.
+    """
     values = data.dirichlet_range
-    magnitude = max(largest(data.comm, np.abs(s.x.array)), abs(values.least), abs(values.greatest))
-    return 1e-12 * values.variation + 100 * (EPSILON * magnitude + values.noise)
+    at_nodes = largest(data.comm, np.abs(data.dirichlet_values(basis.facet_points)))
+    return 1e-12 * values.variation + 100 * max(values.round_off, EPSILON * at_nodes)
 
 
 def check_continuity(
@@ -40,7 +45,7 @@ def check_continuity(
     # A condition may switch anywhere in the margin around a vertex or an edge.
     slack = margin_of(data.geometry) * data.dirichlet_range.variation
     try:
-        place = _in_facets(data, s, lines, tolerance, slack)
+        place = _in_facets(data, _at_vertices(data, s), lines, tolerance, slack)
         if data.cell.dim == 3 and not place:
             place = _on_edges(data, lines, tolerance + slack)
     except NoRule as name:
@@ -51,6 +56,13 @@ def check_continuity(
         "or ends at a hanging node" if data.topology.hanging else "so no solution has finite energy"
     )
     return {"continuity": f"the Dirichlet data jumps in {place}, {ending}"}
+
+
+def _at_vertices(data: Data, s: fem.Function) -> fem.Function:
+    """A Function that is s at the Dirichlet vertices, without the round-off of its other values."""
+    basis = potential_basis(data.cell, 1)
+    values = np.where(data.is_dirichlet @ basis.on_facet, data.spaces.values(s, basis.nodes), 0)
+    return data.spaces.write("DG", 1, values, "vertex_values")
 
 
 def _in_facets(
@@ -69,7 +81,7 @@ def _in_facets(
         allowed = tolerance + bool(mismatch.conditions) * slack
         if anywhere(data.comm, gap > allowed):
             return sides.worst_place(gap)
-        if place := jump_inside(sides, u_D):
+        if place := jump_inside(sides, u_D) or step_at_kink(sides, u_D, tolerance + slack):
             return place
     return None
 

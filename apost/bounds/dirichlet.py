@@ -39,7 +39,7 @@ from apost.proof.translation import NoRule
 
 def dirichlet_term(data: Data, s: fem.Function, accuracy: Accuracy) -> Checked:
     """The norm of w on each cell, for a potential s that equals u_D at vertices. Collective."""
-    tolerance, energy = jump_tolerance(data, s), np.zeros(data.num_cells)
+    tolerance, energy = jump_tolerance(data, nodal_basis(data, s)), np.zeros(data.num_cells)
     if _has_constant_values(data, s, tolerance):
         return Checked(energy, {})
     lines = DirichletLines(data) if data.topology.lines else None
@@ -117,7 +117,8 @@ class _Lifting:
         )
         self.reasons |= unproven("u_D", found)
         with suppress(NoRule):  # a ramp may be so steep that its slope hides in the margin
-            if place := sliver(entities, products):
+            ordinary = (10 * self._data.dirichlet_range.variation) ** 2
+            if place := sliver(entities, products, ordinary):
                 self.reasons["u_D"] = f"u_D has a layer too thin to be integrated in {place}"
         return found
 

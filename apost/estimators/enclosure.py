@@ -86,8 +86,10 @@ def enclose(solution: Solution | Estimate, quantity: Quantity) -> Enclosure:
     if isinstance(solution, Solution):
         solution.follow_changes()
     problem, data = solution.problem, solution.problem.data()
-    if isinstance(solution, Estimate) and solution.found.bound.data is not data:
-        raise ValueError("The problem's data has changed since this estimate. Make a new one.")
+    if isinstance(solution, Estimate):
+        original, before = solution.source
+        if solution.found.bound.data is not data or original.data() is not before:
+            raise ValueError("The problem's data has changed since this estimate. Make a new one.")
     if isinstance(solution, SkeletonSolution):
         quantity = quantity.transferred(solution.on_fine_mesh)
     adjoint, offset = quantity.adjoint(problem), quantity.offset(problem)

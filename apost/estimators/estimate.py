@@ -65,6 +65,7 @@ def estimate(
     found = reconstruct_solution(solution, copies, reconstruction, degree)
     result = conclude(solution.problem, found, copies, lower, effectivity)
     result.subregion_indicators = solution.sum_by_subregion(result.indicators)
+    result.source = solution.source()
     return result
 
 

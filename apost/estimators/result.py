@@ -73,6 +73,8 @@ class Estimate:
     ) -> None:
         self.problem, self.found, self.verdict = problem, found, verdict
         self._data, self._copies = found.bound.data, copies
+        #: The user's problem and its data, of which `problem` may be a copy on a finer mesh.
+        self.source = problem, self._data
         self.bound: float = RoundedUp(verdict.upper)
         self.relative_bound: float = RoundedUp(verdict.relative)
         self.lower_bound: float | None = (

@@ -72,6 +72,7 @@ class FunctionSpaces:
     def values(self, potential: fem.Function, points: Array, cells: Array | None = None) -> Array:
         """A scalar Function at reference points of these cells. Not collective."""
         table = potential.ufl_element().basix_element.tabulate(0, points)[0, :, :, 0]
+        table[np.abs(table) < 1e-13] = 0  # so a trace has no round-off from the cell's other dofs
         return self.read(potential, cells) @ table.T
 
     def from_modes(self, family: str, degree: int, modes: Array, name: str) -> fem.Function:

@@ -108,6 +108,15 @@ class MHM(MixedForm):
         return Refinement.of(problem, self, skeleton, levels, petsc_options, origin, source).solve()
 
 
+def check_unedited(subdivided: Problem) -> None:
+    """Refuse to replace the copy of a problem that the user has changed. Collective."""
+    if subdivided.is_edited():
+        raise ValueError(
+            "solution.problem is a copy on MHM's subdivided mesh, and its changes would be lost. "
+            "Change the problem that you solved, and solve again."
+        )
+
+
 def _skeleton(data: Data, ids: Array) -> Skeleton:
     """That of these subregions. No segment reaches past the end of a Robin part or a barrier."""
     kinds = np.where(data.is_dirichlet, -1, 0)
@@ -147,10 +156,14 @@ class SkeletonSolution(Solution):
         if (data := problem.data()) is not before:
             if anywhere(data.comm, not before.geometry.frame.is_current()):
                 raise ValueError("The mesh has moved since MHM subdivided it. Solve again.")
+            check_unedited(self.problem)
             self.problem, self._source = (
                 problem.transferred(self.refinement.origin),
                 (problem, data),
             )
+
+    def source(self) -> tuple[Problem, Data]:
+        return self._source or super().source()
 
     def transfer(self, item: Any) -> Any:
         """Something of the mesh that `solve` was given, on this solution's. See `Transfer`."""

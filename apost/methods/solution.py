@@ -197,6 +197,10 @@ class Solution:
     def follow_changes(self) -> None:
         """Renew `problem`, if it is a copy of the user's on another mesh and that has changed."""
 
+    def source(self) -> tuple[Problem, Data]:
+        """The problem that the user solved, and its data at the last `follow_changes`."""
+        return self.problem, self.problem.data()
+
     def solve_alike(self, problem: Problem, defaults: Options | None = None) -> Solution:
         """Another problem on this mesh, solved in the same spaces with the same options.
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from copy import copy
 from dataclasses import dataclass, field
 from numbers import Integral
@@ -70,6 +70,16 @@ def describe(where: Where | None) -> str:
     return f"marker {getattr(where, '__name__', where)}" if callable(where) else f"tag {where}"
 
 
+class _Kept(NamedTuple):
+    """The sides of a condition's marker; and what it answered, for the nodes at x, at the time."""
+
+    marker: Marker
+    interior: bool
+    sides: Array
+    x: Array
+    answer: Array
+
+
 class Boundary:
     """Finds the sides that a tag or a marker names. Its methods are collective.
 
@@ -90,13 +100,25 @@ class Boundary:
         history: tuple[Boundary, MeshTransfer] | None = None,
     ) -> None:
         self._topology, self._tags, self._history = topology, tags, history
-        self._kept: list[tuple[Marker, bool, Array]] = []
+        self._kept: list[_Kept] = []
 
-    def with_tags(self, tags: MeshTags | None) -> Boundary:
-        """The same boundary with other facet tags."""
+    def renewed(self, tags: MeshTags | None, assigned: Collection[Where | None]) -> Boundary:
+        """A copy with these facet tags, for conditions of which some were assigned anew.
+
+        Of their markers, those that now give another answer for the same points lose their facets.
+        """
+        markers = [where.marker if isinstance(where, Interior) else where for where in assigned]
         other = copy(self)
         other._tags = tags
+        other._kept = [k for k in self._kept if k.marker not in markers or self._is_unchanged(k)]
+        if self._history:
+            before, transfer = self._history
+            other._history = before.renewed(before._tags, assigned), transfer
         return other
+
+    def _is_unchanged(self, kept: _Kept) -> bool:
+        answer = self._ask(kept.marker, kept.interior, kept.x)
+        return not anywhere(self._topology.comm, answer != kept.answer)
 
     def keep(self, conditions: Iterable[tuple[Where, bool]]) -> None:
         """Have these markers, and no others, keep the facets that they select now.
@@ -104,7 +126,15 @@ class Boundary:
         With each comes whether it selects interior facets.
         """
         plain = [(w.marker, True) if isinstance(w, Interior) else (w, i) for w, i in conditions]
-        self._kept = [(w, i, self._marked_sides(w, i)) for w, i in plain if callable(w)]
+        x = self._topology.mesh.geometry.x.copy()
+        self._kept = [
+            self._find(w, i) or _Kept(w, i, self._marked_sides(w, i), x, self._ask(w, i, x))
+            for w, i in plain
+            if callable(w)
+        ]
+
+    def _find(self, marker: Marker, interior: bool) -> _Kept | None:
+        return next((k for k in self._kept if (k.marker, k.interior) == (marker, interior)), None)
 
     def transferred(
         self, transfer: MeshTransfer, topology: Topology, tags: MeshTags | None
@@ -153,18 +183,22 @@ class Boundary:
 
     def _marked_sides(self, marker: Marker, interior: bool) -> Array:
         topology = self._topology
-        for kept, is_interior, sides in self._kept:
-            if kept == marker and is_interior == interior:
-                return sides.copy()
+        if kept := self._find(marker, interior):
+            return kept.sides.copy()
         if self._history:
             before, transfer = self._history
             old = before._marked_sides(marker, interior)
             if anywhere(topology.comm, old) and transfer.follows(old):
                 return transfer.side_values(old)
+        return self._ask(marker, interior, topology.mesh.geometry.x)
+
+    def _ask(self, marker: Marker, interior: bool, x: Array) -> Array:
+        """The sides all of whose vertices are marked, if the nodes are at x."""
+        topology = self._topology
         found = topology.boundary != interior
         cells, facets = np.nonzero(found)
         nodes = topology.mesh.geometry.dofmaps[0][cells[:, None], topology.cell.facets[facets]]
-        found[cells, facets] = _marked(topology, marker, topology.mesh.geometry.x[nodes])
+        found[cells, facets] = _marked(topology, marker, x[nodes])
         return found
 
     def warn_of_interior(self, marker: Marker) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from copy import copy
 from typing import Any
 
@@ -83,6 +83,8 @@ class Completions:
 
     def taken_from(self, datum: Any) -> Any:
         """A source or a reaction without the wells' terms, if it was made from one with them."""
+        if isinstance(datum, Mapping):
+            return {tag: self.taken_from(value) for tag, value in datum.items()}
         if self.terms is None or not isinstance(datum, Expr):
             return datum
         return ufl.replace(datum, {self.terms: ufl.zero(*self.terms.ufl_shape)})

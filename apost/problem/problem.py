@@ -26,6 +26,7 @@ from apost.problem.conversion import Converter, has_vanished
 from apost.problem.data import Data
 from apost.problem.dirichlet_bcs import update_interpolants
 from apost.problem.medium import Equation
+from apost.problem.snapshot import Snapshot
 from apost.problem.wells import Well
 
 #: The attributes that hold the arguments of `Problem`.
@@ -34,6 +35,7 @@ _ARGUMENTS = (
     *("wells", "facet_tags", "cell_tags", "quadrature_degree"),
 )
 _IN_CELLS = ("K", "f", "reaction", "gravity")
+_CONDITIONS = ("dirichlet", "neumann", "robin", "barriers")
 _CELLS = ("triangle", "quadrilateral", "tetrahedron", "hexahedron")
 
 
@@ -106,6 +108,8 @@ class Problem:
         self._converter, self._is_frozen = Converter(self.topology), False
         self._data: Data | None = None
         self._by_tag: set[str] = set()
+        self._as_transferred: Snapshot | None = None
+        self._was_assigned = False
         self._convert(set(_ARGUMENTS))
         self.data()
 
@@ -127,6 +131,7 @@ class Problem:
         if assigned:
             self._check_arguments(self.topology.mesh)
             self._convert(assigned)
+            self._was_assigned = True
             self._update_copies()
         self.topology = self._equation.parts.cut(self.topology)
         self.completions.update(self.topology.uncut, self.K)
@@ -141,14 +146,29 @@ class Problem:
         update_interpolants(part.value for part in self._equation.parts.dirichlet)
 
     def _arguments(self) -> dict[str, Any]:
-        """The attributes that a user may assign, with dicts and lists as they are now."""
-        values = {name: getattr(self, name) for name in _ARGUMENTS}
-        return {name: copy(v) if isinstance(v, dict | list) else v for name, v in values.items()}
+        """The attributes that a user may assign."""
+        return {name: getattr(self, name) for name in _ARGUMENTS}
+
+    def _note_arguments(self) -> None:
+        """Remember each of them, and what it holds if it is a dict."""
+        self._noted = {
+            name: (value, dict(value) if isinstance(value, dict) else {})
+            for name, value in self._arguments().items()
+        }
 
     def _assigned(self) -> set[str]:
-        """The names of those that have other values than after the last `_convert`."""
+        """The names of those that have other values than at the last `_note_arguments`."""
         now = self._arguments()
-        return {name for name in now if not _is_same(now[name], self._converted[name])}
+        return {name for name in now if not _is_same(now[name], *self._noted[name])}
+
+    def is_edited(self) -> bool:
+        """Whether a `transferred` problem has had changes of its own. Collective.
+
+        It shares its Constants with the original, so they do not count.
+        """
+        self.data()
+        first = self._as_transferred
+        return first is not None and (self._was_assigned or not first.is_current(fem.Function))
 
     def _check_arguments(self, mesh: Mesh) -> None:
         with checked(mesh.comm, **self._arguments()):
@@ -177,15 +197,18 @@ class Problem:
         f_vanished = has_vanished(self.f) if "f" in names else self._equation.f_vanished
 
         conditions = self.dirichlet, self.neumann, self.robin, self.barriers
-        if names & {"dirichlet", "neumann", "robin", "barriers", "facet_tags"}:
+        boundary = self.boundary
+        if names & {*_CONDITIONS, "facet_tags"}:
             conditions = (
                 convert.conditions(self.dirichlet, "dirichlet"),
                 convert.conditions(self.neumann, "neumann"),
                 convert.robin(self.robin),
                 convert.barriers(self.barriers),
             )
-            self.boundary = self.boundary.with_tags(self.facet_tags)
-            parts = locate_parts(topology, self.boundary, *conditions)
+            given: dict[str, Any] = dict(zip(_CONDITIONS, conditions, strict=True))
+            assigned = [where for name in names & given.keys() for where in given[name]]
+            boundary = boundary.renewed(self.facet_tags, assigned)
+            parts = locate_parts(topology, boundary, *conditions)
         else:
             parts = self._equation.parts
         wells = Completions(topology, self.wells) if "wells" in names else self.completions
@@ -194,9 +217,10 @@ class Problem:
         # Nothing is changed before all has been accepted.
         self.K, self.f, self.reaction, self.gravity = K, f, reaction, gravity
         self.dirichlet, self.neumann, self.robin, self.barriers = conditions
-        self.completions, self.wells = wells, wells.wells
+        self.boundary, self.completions, self.wells = boundary, wells, wells.wells
         self._equation: Equation = Equation(K, f, reaction, gravity, parts, bores, f_vanished)
-        self._converted, self._by_tag = self._arguments(), by_tag | (self._by_tag - names)
+        self._by_tag = by_tag | (self._by_tag - names)
+        self._note_arguments()
 
     def transferred(self, transfer: MeshTransfer) -> Problem:
         """This problem on a new mesh, whose facets keep their parents' conditions. Collective."""
@@ -224,8 +248,9 @@ class Problem:
             for tags in (self.facet_tags, self.cell_tags)
         )
         new.boundary = self.boundary.transferred(transfer, new.topology, new.facet_tags)
-        new._converter, new._data, new._converted = Converter(new.topology), None, new._arguments()
-        new.data()
+        new._converter, new._data, new._was_assigned = Converter(new.topology), None, False
+        new._note_arguments()
+        new._as_transferred = new.data().snapshot
         return new
 
     def adjoint(self, f: Expr, weight: Part) -> Problem:
@@ -245,16 +270,16 @@ class Problem:
         other.f, other.gravity = f, None
         other.dirichlet, other.neumann, other.robin = {}, {}, {}
         other._equation = Equation(self.K, f, self.reaction, None, parts)
-        other._converted = other._arguments()
+        other._note_arguments()
         other._data = Data(self.topology, other._equation, self.quadrature_degree, like=data)
         return other
 
 
-def _is_same(now: Any, before: Any) -> bool:
-    """Whether an attribute is the very same object; or a dict that holds the very same ones."""
-    if isinstance(now, dict) and isinstance(before, dict):
-        return now.keys() == before.keys() and all(now[key] is before[key] for key in now)
-    return now is before
+def _is_same(now: Any, before: Any, items: dict[Any, Any]) -> bool:
+    """Whether an attribute is the very same object; and if a dict, holds the very same items."""
+    if now is not before or not isinstance(now, dict):
+        return now is before
+    return now.keys() == items.keys() and all(now[key] is items[key] for key in now)
 
 
 def _topology_of(mesh: Mesh) -> Topology:

@@ -53,11 +53,12 @@ class Snapshot:
         """The reverse of `frozen`."""
         return ufl.replace(written, {copy: original for original, copy in self._copies.items()})
 
-    def is_current(self) -> bool:
-        """Whether the originals still have the values of their copies, on all ranks. Collective."""
+    def is_current(self, kind: type = Expr) -> bool:
+        """Whether the originals of this kind still equal their copies, on all ranks. Collective."""
         same = all(
             np.array_equal(_values(original), _values(copy), equal_nan=True)
             for original, copy in self._copies.items()
+            if isinstance(original, kind)
         )
         return not anywhere(self._comm, not same)
 

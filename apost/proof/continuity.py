@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+import ufl
 from ufl.core.expr import Expr
 
 from apost.mesh.entities import Entities
@@ -85,27 +86,50 @@ def _sampled(evaluator: Evaluator, boxes: Boxes) -> Array:
     return values.max(axis=tuple(range(values.ndim - 1)))
 
 
-def sliver(entities: Entities, expression: Expr) -> str | None:
+def sliver(entities: Entities, expression: Expr, floor: float = 0.0) -> str | None:
     """The place of a layer, thinner than the margin along a facet, with values of its own.
 
     The `Evaluator` takes a jump within the margin to lie on the facet. That is right if the values
     in the margin, of each component and each `conditional`, are those of a neighbouring cell.
-    Collective.
+    A component may also have any value up to the `floor`. Collective.
     """
     if is_cellwise_constant(expression):
         return None
     usual = Evaluator(entities, expression)
     if not usual.conditions:
         return None
-    program, topology = usual.program, entities.topology
+    program = usual.program
     steps = [p for p in program.needed_for(program.outputs) if program.steps[p].name == "select"]
+    closer = Evaluator(entities, expression, margin=least_margin(entities.geometry))
+    floors = np.repeat([0, floor], [len(steps), len(program.outputs)])
+    return _hidden(usual, closer, steps + program.outputs, floors)
+
+
+def step_at_kink(entities: Entities, expression: Expr, height: float) -> str | None:
+    """The place where a scalar may rise by over `height` in the margin of a kink, or None.
+
+    A ramp that min and max make narrower than round-off is a jump, whose slope the `Evaluator`
+    does not see. Collective.
+    """
+    if not Evaluator(entities, expression).conditions:
+        return None
+    scalar, geometry = entities.with_normal(expression), entities.geometry
+    with_gradient = ufl.as_vector([scalar, *ufl.grad(scalar)])
+    usual, exact = (Evaluator(entities, with_gradient, exact_kinks=k) for k in (False, True))
+    width = least_margin(geometry) * geometry.diameters[entities.cells, None]
+    return _hidden(usual, exact, usual.program.outputs[1:], height / width)
+
+
+def _hidden(usual: Evaluator, closer: Evaluator, steps: list[int], floor: Array) -> str | None:
+    """A place where a closer look shows values above the floor, unlike those in cells nearby."""
+    entities, topology = usual.entities, usual.entities.topology
     boxes = Boxes.whole(np.arange(len(entities)), entities.shape.dim)
     expected, found = (
-        Ball.stack(e.enclose(boxes, steps + program.outputs, REACHES[:0]).balls).most.T
-        for e in (usual, Evaluator(entities, expression, margin=least_margin(entities.geometry)))
+        Ball.stack(e.enclose(boxes, steps, REACHES[:0]).balls).most.T for e in (usual, closer)
     )
     in_cells = np.zeros((topology.num_cells, expected.shape[1]))
     np.maximum.at(in_cells, entities.cells, np.where(np.isfinite(expected), expected, 0))
     nearby = topology.entities(0).combine(in_cells[:, None], np.maximum).max(axis=1)
-    hidden = (found > np.maximum(expected, _ALIKE * nearby[entities.cells])).any(axis=1)
+    unlike = found > np.maximum(expected, _ALIKE * nearby[entities.cells])
+    hidden = (unlike & (found > floor)).any(axis=1)
     return entities.worst_place(1 * hidden) if anywhere(entities.comm, hidden) else None

@@ -64,6 +64,7 @@ class Evaluator:
         expression: Of any shape.
         divisors: As for `program_of`.
         margin: As a share of the entity; by default `margin_of` the geometry.
+        exact_kinks: Whether kinks have no margin, nor the jumps of the slope that go with them.
 
     Raises:
         NoRule: The expression holds something that cannot be enclosed.
@@ -75,6 +76,8 @@ class Evaluator:
         expression: Expr,
         divisors: Sequence[Expr] = (),
         margin: float | None = None,
+        *,
+        exact_kinks: bool = False,
     ) -> None:
         self.entities, mesh = entities, entities.mesh
         expression = entities.with_normal(expression)
@@ -87,13 +90,18 @@ class Evaluator:
             if self.program.steps[position].name == "negative" and self.program.degree(position)
         ]
         self._decided: dict[int, Array] = {}
-        self._decide(True, least_margin(entities.geometry))
-        self._decide(False, margin_of(entities.geometry) if margin is None else margin)
+        steps, decidable = self.program.steps, self.conditions
+        if exact_kinks:
+            of_kinks = {steps[p].operands for p in decidable if steps[p].value}
+            decidable = [p for p in decidable if steps[p].operands not in of_kinks]
+        self._decide([p for p in decidable if steps[p].value], least_margin(entities.geometry))
+        margin = margin_of(entities.geometry) if margin is None else margin
+        self._decide([p for p in decidable if not steps[p].value], margin)
 
-    def _decide(self, kinks: bool, margin: float) -> None:
-        """Note for each condition of one kind, and each entity: 1 or 0 if it is decided, or NaN."""
+    def _decide(self, chosen: list[int], margin: float) -> None:
+        """Note for each of these conditions, and each entity: 1 or 0 if it is decided, or NaN."""
         everything = Boxes.whole(np.arange(len(self.entities)), self.entities.shape.dim)
-        if chosen := [p for p in self.conditions if self.program.steps[p].value == kinks]:
+        if chosen:
             margin = 2.0 ** np.ceil(np.log2(margin))  # so that meshes share their tables
             found = self.enclose(everything, chosen, REACHES[:0], margin=margin).balls
             for position, (low, high, _) in zip(chosen, found, strict=True):

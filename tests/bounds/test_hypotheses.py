@@ -329,3 +329,65 @@ def test_a_finer_mesh_that_is_no_refinement():
     assert not terms_on_parents(problem.data(), at_rest(fine).found.bound, transfer).reasons
     fine.mesh.geometry.x[:] /= 2
     assert terms_on_parents(problem.data(), at_rest(fine).found.bound, transfer).reasons
+
+
+# --- nothing hides in round-off ---
+
+
+def spike(mesh, family, height=1e14):
+    """It is zero but at the centre."""
+    x = function(mesh, "Lagrange", 1, lambda x: height * (middle(x) & np.isclose(x[1], 0.5)))
+    return function(mesh, family, 1, 1 * x)
+
+
+def sealed_centre(mesh):
+    """A K for which the spike has hardly any energy."""
+    return cellwise(mesh, lambda x: np.where(np.abs(x[:2] - 0.5).max(axis=0) < 0.25, 1e-34, 1.0))
+
+
+def test_a_spike_of_s_hides_no_mismatch_with_the_dirichlet_data():
+    mesh = box(QUAD, 4)
+    problem, zero = apost.Problem(mesh, sealed_centre(mesh), dirichlet=ENDS), spike(mesh, "DG", 0)
+    s = spike(mesh, "Lagrange")
+    assert "continuity" in checked(problem, zero, s, function(mesh, "RT", 0)).reasons
+    estimate = apost.certify(problem, zero, potential=s)
+    assert estimate.guaranteed and estimate.bound >= np.sqrt(0.5)  # by the two open rows alone
+
+
+def test_a_spike_of_s_hides_no_jump_of_s():
+    mesh = box(QUAD, 4)
+    problem = apost.Problem(mesh, sealed_centre(mesh), dirichlet=ENDS)
+    last_column = cellwise(mesh, lambda x: 1.0 * (x[0] > 0.75))
+    s = function(mesh, "DG", 1, spike(mesh, "DG") + 1 - last_column)
+    assert "s" in checked(problem, s, s, function(mesh, "RT", 0)).reasons
+    estimate = apost.certify(problem, s, potential=s)
+    assert estimate.guaranteed and estimate.bound >= np.sqrt(0.5)
+
+
+def test_a_spike_of_s_hides_no_jump_of_the_dirichlet_data():
+    mesh = box(QUAD, 2)
+    problem = apost.Problem(mesh, dirichlet={left: 0.0, lambda x: np.isclose(x[1], 1): 1e-3})
+    with pytest.warns(UserWarning, match="Dirichlet data jumps"):
+        assert not apost.certify(problem, spike(mesh, "Lagrange")).guaranteed
+
+
+def ramp_in_a_box(width, corner=0.0, size=1.0, angle=0.0):
+    """u_D rises from 0 to 1 over this share of a box, from its middle on."""
+    points, cells = grid("triangle", 2)
+    turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+    mesh = build("triangle", corner + size * points @ turn.T, cells)
+    x = ufl.SpatialCoordinate(mesh) - fem.Constant(mesh, np.full(2, corner))
+    along = ufl.dot(fem.Constant(mesh, turn[:, 0] / size), x)
+    u_D = ufl.min_value(ufl.max_value((along - 0.5) / fem.Constant(mesh, width), 0), 1)
+    return apost.solve(apost.Problem(mesh, dirichlet=u_D), apost.Lagrange(1))
+
+
+@pytest.mark.parametrize("ramp", [(1e-14,), (1e-20, 0.0, 1.0, 0.4), (3e-9, 5e6)])
+def test_a_ramp_narrower_than_round_off_is_a_jump(ramp):
+    with pytest.warns(UserWarning, match="not guaranteed"):
+        assert not apost.estimate(ramp_in_a_box(*ramp)).guaranteed
+
+
+@pytest.mark.parametrize("angle", [0.0, 0.4, 2.1])
+def test_a_wide_ramp_in_map_coordinates_is_none(angle):
+    assert apost.estimate(ramp_in_a_box(0.5, 5e6, 100.0, angle)).guaranteed

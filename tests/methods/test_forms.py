@@ -367,7 +367,8 @@ def test_a_narrow_well_in_a_scaled_load_is_found():
     well = ufl.exp(-((x[0] - 0.31) ** 2 + (x[1] - 0.42) ** 2) / 0.02**2) / (np.pi * 0.02**2)
     thrice = changed(apost.Mixed(0), lambda a, L, s: (a, 3 * L))
     solution = apost.solve(apost.Problem(mesh, f=well, dirichlet={left: 0.0}), thrice)
-    assert solution.flow_rate(left) == pytest.approx(3, rel=1e-6)
+    with pytest.warns(UserWarning, match="does not balance the data"):
+        assert solution.flow_rate(left) == pytest.approx(3, rel=1e-6)
 
 
 def test_a_lumped_flux_mass_gives_the_two_point_scheme():

@@ -225,3 +225,61 @@ def test_a_change_reaches_the_mesh_that_mhm_subdivides():
     problem.mesh.geometry.x[:] *= 2
     with pytest.raises(ValueError, match="has moved"):
         apost.estimate(solution)
+
+
+def everywhere(x):
+    return np.ones(x.shape[1], bool)
+
+
+def test_wells_count_once_in_a_source_by_tag():
+    mesh = box("triangle", 2)
+    cells = np.arange(mesh.topology.index_map(2).size_local)
+    tags, well = meshtags(mesh, 2, cells, 1), apost.Well((0.3, 0.6), 1e-3, rate=1.0)
+    problem = apost.Problem(mesh, dirichlet={left: 0.0}, cell_tags=tags, wells=[well])
+    problem.f = {1: problem.f}
+    flow = apost.enclose(apost.solve(problem, apost.Mixed(0)), apost.FlowRate(left))
+    assert (flow.lower, flow.upper) == approx((1, 1))
+
+
+@pytest.mark.parametrize("stretch", [1, 2])
+def test_a_marker_that_has_changed_is_asked_again_when_it_is_assigned(stretch):
+    mesh, side = box("triangle", 2), [1.0]
+    zero = fem.Constant(mesh, 0.0)
+
+    def outlet(x):
+        return np.isclose(x[0], side[0])
+
+    problem = apost.Problem(mesh, f=3.0, dirichlet={outlet: zero})
+    mesh.geometry.x[:, 0] *= stretch
+    side[0] = 0.0
+    problem.dirichlet = {outlet: zero}
+    assert apost.solve(problem, apost.Mixed(0)).flow_rate(left) == approx(3 * stretch)
+
+
+def test_changes_that_a_subdivided_mesh_cannot_follow_are_refused():
+    problem = apost.Problem(box("triangle", 2), dirichlet={left: 0.0, right: 1.0})
+    solution = apost.solve(problem, apost.MHM((2, 2), degree=1, refinements=1))
+    estimate = apost.estimate(solution)
+    problem.dirichlet[right] = 3.0
+    with pytest.raises(ValueError, match="has changed since this estimate"):
+        apost.enclose(estimate, apost.MeanPotential(everywhere))
+    estimate = apost.estimate(solution)
+    solution.problem.f = 12.0
+    with pytest.raises(ValueError, match="changes would be lost"):
+        apost.refine_skeleton(solution, estimate.indicators)
+    problem.dirichlet[right] = 4.0
+    with pytest.raises(ValueError, match="changes would be lost"):
+        apost.estimate(solution)
+
+
+def test_changes_that_adapt_cannot_follow_are_told():
+    mesh = box("triangle", 2)
+    problem = apost.Problem(mesh, f=12.0, dirichlet={left: 0.0})
+    steps = iter(apost.adapt(problem, apost.Lagrange(1), tol=0, verbose=False))
+    next(steps)
+    next(steps).problem.f = 24.0
+    with pytest.warns(UserWarning, match="end with that step"):
+        next(steps)
+    mesh.geometry.x[:, 0] *= 2
+    with pytest.raises(ValueError, match="first mesh has moved"):
+        next(steps)

@@ -5,10 +5,11 @@ from __future__ import annotations
 import numpy as np
 from dolfinx import fem
 
+from apost.bounds.continuity import jump_tolerance
 from apost.bounds.fields import Field
 from apost.hybrid.potentials import Potentials
 from apost.mesh.functions import degree_of, is_flux
-from apost.parallel import largest
+from apost.parallel import anywhere
 from apost.problem import Data
 from apost.progress import phase
 from apost.reconstruction.approximation import Approximation
@@ -53,8 +54,12 @@ def admissible(data: Data, function: fem.Function) -> fem.Function:
     potentials = Potentials(data, max(degree_of(function), 1))
     values = data.spaces.values(function, potentials.basis.nodes)
     fitted = potentials.average(values, 1.0, potentials.boundary_values())
-    moved = largest(data.comm, np.abs(fitted - values))
-    if moved <= 1e-14 * largest(data.comm, np.abs(values)):
+    moved = np.abs(fitted - values)
+    # Round-off is judged as the checker does: by each cell's values, and by those of u_D.
+    allowed = 1e-14 * np.abs(values).max(axis=1, keepdims=True)
+    fixed = data.is_dirichlet @ potentials.basis.on_facet
+    allowed = np.where(fixed, jump_tolerance(data, potentials.basis) / 2, allowed)
+    if not anywhere(data.comm, ~(moved <= allowed)):
         return function
     return potentials.function(fitted, "reconstructed_potential")
 
