@@ -43,6 +43,14 @@ class Boxes:
         """One box for each of these entities."""
         return Boxes(rows, np.zeros((dim, len(rows))), np.ones((dim, len(rows))))
 
+    @staticmethod
+    def rim(rows: Array, dim: int, width: float) -> Boxes:
+        """For each of these entities, a box of this width along each face of the unit cube."""
+        along = np.repeat(np.eye(dim), len(rows), axis=1)
+        rows = np.tile(rows, dim)
+        near = Boxes(rows, np.zeros_like(along), 1 - (1 - width) * along)
+        return near + Boxes(rows, (1 - width) * along, np.ones_like(along))
+
     def __len__(self) -> int:
         return len(self.rows)
 

@@ -11,7 +11,7 @@ from apost.mesh.quadrature import chunks, is_cellwise_constant
 from apost.parallel import Array, anywhere, largest
 from apost.proof.balls import Ball
 from apost.proof.boxes import FINEST, Boxes, Budget
-from apost.proof.evaluation import REACHES, Evaluator, least_margin
+from apost.proof.evaluation import REACHES, Evaluator, least_margin, margin_of
 
 #: A jump below this share of the variation, or below the second share of the values, is round-off.
 _JUMP, _ROUND_OFF = 1e-9, 2e-14
@@ -102,34 +102,42 @@ def sliver(entities: Entities, expression: Expr, floor: float = 0.0) -> str | No
     steps = [p for p in program.needed_for(program.outputs) if program.steps[p].name == "select"]
     closer = Evaluator(entities, expression, margin=least_margin(entities.geometry))
     floors = np.repeat([0, floor], [len(steps), len(program.outputs)])
-    return _hidden(usual, closer, steps + program.outputs, floors)
+    boxes = Boxes.whole(np.arange(len(entities)), entities.shape.dim)
+    return _hidden(usual, closer, steps + program.outputs, boxes, floors)
 
 
-def step_at_kink(entities: Entities, expression: Expr, height: float) -> str | None:
+def step_at_kink(sides: Entities, expression: Expr, height: float) -> str | None:
     """The place where a scalar may rise by over `height` in the margin of a kink, or None.
 
     A ramp that min and max make narrower than round-off is a jump, whose slope the `Evaluator`
-    does not see. Collective.
+    does not see. So the slope along the sides is enclosed on their rims, with no such margin.
+    Collective.
     """
-    if not Evaluator(entities, expression).conditions:
+    if not Evaluator(sides, expression).conditions:
         return None
-    scalar, geometry = entities.with_normal(expression), entities.geometry
-    with_gradient = ufl.as_vector([scalar, *ufl.grad(scalar)])
-    usual, exact = (Evaluator(entities, with_gradient, exact_kinks=k) for k in (False, True))
-    width = least_margin(geometry) * geometry.diameters[entities.cells, None]
-    return _hidden(usual, exact, usual.program.outputs[1:], height / width)
+    scalar, normal = sides.with_normal(expression), ufl.FacetNormal(sides.mesh)
+    along = ufl.grad(scalar) - ufl.dot(ufl.grad(scalar), normal) * normal
+    with_slopes = ufl.as_vector([scalar, *along])
+    usual, exact = (Evaluator(sides, with_slopes, exact_kinks=k) for k in (False, True))
+    geometry = sides.geometry
+    rim = Boxes.rim(np.arange(len(sides)), sides.shape.dim, margin_of(geometry))
+    width = least_margin(geometry) * geometry.diameters[sides.cells[rim.rows], None]
+    return _hidden(usual, exact, usual.program.outputs[1:], rim, height / width)
 
 
-def _hidden(usual: Evaluator, closer: Evaluator, steps: list[int], floor: Array) -> str | None:
+def _hidden(
+    usual: Evaluator, closer: Evaluator, steps: list[int], boxes: Boxes, floor: Array
+) -> str | None:
     """A place where a closer look shows values above the floor, unlike those in cells nearby."""
     entities, topology = usual.entities, usual.entities.topology
-    boxes = Boxes.whole(np.arange(len(entities)), entities.shape.dim)
     expected, found = (
         Ball.stack(e.enclose(boxes, steps, REACHES[:0]).balls).most.T for e in (usual, closer)
     )
-    in_cells = np.zeros((topology.num_cells, expected.shape[1]))
-    np.maximum.at(in_cells, entities.cells, np.where(np.isfinite(expected), expected, 0))
+    cells, in_cells = entities.cells[boxes.rows], np.zeros((topology.num_cells, len(steps)))
+    np.maximum.at(in_cells, cells, np.where(np.isfinite(expected), expected, 0))
     nearby = topology.entities(0).combine(in_cells[:, None], np.maximum).max(axis=1)
-    unlike = found > np.maximum(expected, _ALIKE * nearby[entities.cells])
-    hidden = (unlike & (found > floor)).any(axis=1)
-    return entities.worst_place(1 * hidden) if anywhere(entities.comm, hidden) else None
+    unlike = found > np.maximum(expected, _ALIKE * nearby[cells])
+    hidden = boxes.rows[(unlike & (found > floor)).any(axis=1)]
+    if not anywhere(entities.comm, len(hidden)):
+        return None
+    return entities.worst_place(np.bincount(hidden, minlength=len(entities)))

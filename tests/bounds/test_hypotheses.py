@@ -391,3 +391,26 @@ def test_a_ramp_narrower_than_round_off_is_a_jump(ramp):
 @pytest.mark.parametrize("angle", [0.0, 0.4, 2.1])
 def test_a_wide_ramp_in_map_coordinates_is_none(angle):
     assert apost.estimate(ramp_in_a_box(0.5, 5e6, 100.0, angle)).guaranteed
+
+
+def radius(x):
+    return ufl.sqrt(x[0] ** 2 + x[1] ** 2)
+
+
+def step_at_the_middle(x):
+    return ufl.min_value(ufl.max_value((x[0] - 0.5) / 1e-14, 0), 1)
+
+
+KINKS = {
+    "a step at a corner": (lambda x: ufl.min_value(x[0] / 1e-14, 1), False),
+    "a step and a cusp": (lambda x: step_at_the_middle(x) + abs(x[0] - 1) ** 0.75, False),
+    "a capped pole": (lambda x: ufl.min_value(1, 0.5 / radius(x)), True),
+}
+
+
+@pytest.mark.filterwarnings("ignore:The bound is not guaranteed")
+@pytest.mark.parametrize("name", KINKS)
+def test_a_steep_slope_elsewhere_neither_hides_a_step_nor_is_one(name):
+    mesh, (u_D, is_continuous) = box("triangle", 2), KINKS[name]
+    problem = apost.Problem(mesh, dirichlet=u_D(ufl.SpatialCoordinate(mesh)))
+    assert apost.estimate(apost.solve(problem, apost.Lagrange(1))).guaranteed == is_continuous
