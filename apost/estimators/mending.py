@@ -35,6 +35,8 @@ _MUCH = 0.35
 _STRETCHED, _CONTRAST = 3.0, 10.0
 #: No reconstruction is tried whose cell matrices have more entries than this on all ranks.
 _MAX_ENTRIES = 4e8
+#: Nor one with more functions in a cell than this, whose basis alone takes minutes and gigabytes.
+_MAX_FUNCTIONS = 1000
 #: The terms of the data that each reconstruction leaves.
 _OF_DATA = {"flux": ("source", "neumann"), "potential": ("dirichlet",)}
 NEAREST_FLUX = "t is the nearest equilibrated flux of degree {}, from a global solve."
@@ -178,11 +180,13 @@ def _enriched(found: Reconstructions, name: str, rise: int) -> Reconstructions:
 
 def affordable(data: Data, family: str, degree: int) -> int:
     """This degree, or the highest below it whose cell matrices are not too large. Collective."""
-    cells = total(data.comm, data.num_cells)
-    for k in range(min(degree, MAX_DEGREE + 2 * (family != "RT")), 0, -1):
-        if cells * element(family, data.cell.name, k).dim ** 2 <= _MAX_ENTRIES:
-            return k
-    return -1
+    cells, highest = total(data.comm, data.num_cells), -1
+    for k in range(1, min(degree, MAX_DEGREE + 2 * (family != "RT")) + 1):
+        functions = element(family, data.cell.name, k).dim
+        if functions > _MAX_FUNCTIONS or cells * functions**2 > _MAX_ENTRIES:
+            break
+        highest = k
+    return highest
 
 
 def _anisotropy(data: Data) -> Array:
