@@ -10,6 +10,7 @@ from support import SELF, box, data_file, integral, left, right
 import apost
 from apost.bounds.dirichlet import dirichlet_term
 from apost.bounds.norms import Accuracy
+from apost.estimators.mending import affordable
 from apost.io import read_mesh
 
 CELLS = ["hexahedron", "tetrahedron"]
@@ -103,3 +104,8 @@ def test_real_meshes(name):
     solution = apost.solve(problem, apost.Mixed(1, 1))
     estimate = apost.estimate(solution)
     assert estimate.guaranteed and 1 <= estimate.bound / solution.error(u) <= 1.3
+
+
+def test_a_small_mesh_is_not_enriched_to_a_degree_whose_basis_takes_minutes():
+    data = apost.Problem(box("hexahedron", 2), dirichlet=0.0).data()
+    assert affordable(data, "RT", 10) == 5  # 756 functions in a cell, and the next has 1,176
