@@ -28,7 +28,7 @@ class Placement:
         self.K, self.u = 10 ** (rng.uniform([-15, -6], [6, 6]) * (rng.random() < 0.5))
         self.level = self.u * rng.choice([1, 1, 1e3, 1e6]) * rng.normal()
         x = mesh.geometry.x[:, : self.dim]
-        x[:] = self.offset + self.sides * np.round(x * 2**30) / 2**30  # without rounding
+        x[:] = self.offset + self.sides * x
         offset, sides = self.constant(self.offset), self.constant(self.sides)
         self.x = ufl.elem_div(ufl.SpatialCoordinate(mesh) - offset, sides)
 

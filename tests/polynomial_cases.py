@@ -99,6 +99,8 @@ def problem(rng, placed, inside):
         bulge /= k[half] / k.min() if rng.random() < 0.7 else 1  # as where one flow passes both
         u.append(a[half] + np.roll(slope, 1, 0) + np.roll(bulge, 2, 0))
         flux.append(-k[half] * np.tensordot(T.value, P.gradient(u[half]) - P.constant(g), 1))
+    # The level is added apart, so that its round-off does not enter the true flux.
+    true_potential = P.function(u) + constant(placed.level)
     u = np.array(u) + P.constant(placed.level)
     f = [sum(P.derivative(flux[h][i], i) for i in range(dim)) + c[h] * u[h] for h in (0, 1)]
 
@@ -132,7 +134,7 @@ def problem(rng, placed, inside):
     sizes = f"contrast {k[1]:.0e}, c {c[0]:.0e} and {c[1]:.0e}, alpha {alpha:.0e}, R {R:.0e}"
     return (
         stated,
-        exact,
+        true_potential,
         quantity,
         value,
         f"{sizes}, sides {kinds.ravel()}" + ", gravity" * has_gravity,

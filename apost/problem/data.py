@@ -105,7 +105,7 @@ class Data(Medium):
         moments = self._cached("f", degree, self._source).values[:, : self.cell.dimension(degree)]
         if self.floating:
             moments = moments.copy()
-            moments[:, 0] -= self._imbalance() * self.geometry.volumes
+            moments[:, 0] -= self._imbalance()
         return moments
 
     def dirichlet_moments(self, degree: int) -> Array:
@@ -254,8 +254,11 @@ class Data(Medium):
             sides, part.value * (sides.measure if weighted else 1), degree, floor
         )
 
-    def _imbalance(self) -> float:
-        """What f must lose, per unit volume, to match the boundary flux: round-off, or an error."""
+    def _imbalance(self) -> Array:
+        """What f must lose in each cell to match the boundary flux: round-off, or an error.
+
+        A cell's share is that of its own data. An even one would swamp the flow where K is small.
+        """
         self.neumann_moments(0)
         source, outflow = self._moments["f"][1], self._moments["g_N"][1]
         produced, lost = (total(self.comm, x.values[:, 0]) for x in (source, outflow))
@@ -271,7 +274,8 @@ class Data(Medium):
                 + " The opposite sign would fit: neumann is the outward flux -K grad u . n."
                 * (abs(produced + lost) < 1e-3 * abs(lost))
             )
-        return (produced - lost) / self.volume
+        given = np.abs(source.values[:, 0]) + np.abs(self.neumann_moments(0)).sum(axis=(1, 2))
+        return (produced - lost) * given / (total(self.comm, given) or 1.0)
 
 
 def _is_zero(datum: Expr) -> bool:

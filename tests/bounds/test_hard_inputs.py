@@ -149,3 +149,15 @@ def test_what_is_shown_of_a_bound_is_a_bound(capsys):
         r"bound +(\d[\d.e+-]*)", capsys.readouterr().out + titles + str(step.estimate)
     )
     assert len(shown) == 3 and min(map(float, shown)) >= error and "0.3333 to 0.3334" in titles
+
+
+def test_round_off_in_the_balance_of_the_data_does_not_flood_a_tight_region():
+    """With no Dirichlet part, u is (x - 1/2)^2 on the left and 0 on the right, less its mean."""
+    mesh = box("quadrilateral", 4)
+    K = cellwise(mesh, lambda x: np.where(x[0] < 0.5, 1.0, 1e-12))
+    f = cellwise(mesh, lambda x: -2.0 * (x[0] < 0.5))
+    problem = apost.Problem(mesh, K, f, neumann={left: -(1 + 1e-11)})
+    mean = apost.enclose(
+        apost.solve(problem, apost.Mixed(1)), apost.MeanPotential(lambda x: x[0] < 0.51)
+    )
+    assert mean.guaranteed and mean.lower <= 1 / 24 <= mean.upper < mean.lower + 0.1
