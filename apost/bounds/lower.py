@@ -28,6 +28,9 @@ from apost.mesh.functions import degree_of
 from apost.parallel import Array, largest, total
 from apost.problem import Data
 
+#: The relative round-off of the quotients, which thin cells and an anisotropic K amplify.
+_ROUND_OFF = 1e-9
+
 
 class LowerBound(NamedTuple):
     """A number that the error is no less than, and why that may not be proven."""
@@ -49,7 +52,7 @@ def lower_bound(upper: UpperBound, tau: Flux | None, v: fem.Function | None) -> 
     A = nothing if tau is None else _solenoidal_part(upper, tau)
     B = nothing if v is None else _gradient_part(upper, v)
     value = max(float(np.hypot(A.value, B.value)), on_sphere)
-    noise = upper.accuracy.noise(upper.data) / 10
+    noise = upper.accuracy.noise(upper.data) / 10 + _ROUND_OFF * value
     return LowerBound(max(value - noise, 0.0), joined(upper.reasons, A.reasons, B.reasons))
 
 
