@@ -150,7 +150,7 @@ def test_elements_that_are_not_polynomials(mesh):
 
 
 def test_complex_petsc(mesh, monkeypatch):
-    monkeypatch.setattr(apost.problem.problem.PETSc, "ScalarType", np.complex128)
+    monkeypatch.setattr(apost.problem.checks.PETSc, "ScalarType", np.complex128)
     with pytest.raises(TypeError, match="real build"):
         Problem(mesh)
 

@@ -7,9 +7,6 @@ from collections.abc import Mapping, Sequence
 from copy import copy
 from typing import Any
 
-from petsc4py import PETSc
-
-import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 from ufl.core.expr import Expr
@@ -18,8 +15,9 @@ from apost.arguments import check_integer, checked
 from apost.mesh.geometry import Geometry
 from apost.mesh.topology import Topology
 from apost.mesh.transfer import MeshTransfer
-from apost.parallel import anywhere, together
+from apost.parallel import anywhere
 from apost.problem.boundary import Boundary, Part, Where
+from apost.problem.checks import check_connected, check_mesh, check_tags
 from apost.problem.completions import Completions, check_wells
 from apost.problem.conditions import RobinPart, check_barriers_given, locate_parts
 from apost.problem.conversion import Converter, has_vanished
@@ -36,7 +34,6 @@ _ARGUMENTS = (
 )
 _IN_CELLS = ("K", "f", "reaction", "gravity")
 _CONDITIONS = ("dirichlet", "neumann", "robin", "barriers")
-_CELLS = ("triangle", "quadrilateral", "tetrahedron", "hexahedron")
 
 
 class Problem:
@@ -94,7 +91,7 @@ class Problem:
         barriers: Mapping[Where, Any] | None = None,
         wells: Sequence[Well] = (),
     ) -> None:
-        _check_mesh(mesh)
+        check_mesh(mesh)
         self.mesh, self.K, self.f, self.reaction, self.gravity = mesh, K, f, reaction, gravity
         self.dirichlet, self.neumann, self.robin = dirichlet, neumann, robin
         self.barriers: Any = barriers
@@ -136,7 +133,7 @@ class Problem:
         self.topology = self._equation.parts.cut(self.topology)
         self.completions.update(self.topology.uncut, self.K)
         data = Data(self.topology, self._equation, self.quadrature_degree)
-        _check_connected(data)
+        check_connected(data)
         self._data, self._is_frozen = data, True
         return data
 
@@ -176,8 +173,8 @@ class Problem:
                 raise ValueError("A problem keeps its mesh. For another one, make a new Problem.")
             check_barriers_given(mesh, self.barriers)
             check_wells(self.wells)
-            _check_tags(mesh, self.facet_tags, mesh.topology.dim - 1, "facet_tags")
-            _check_tags(mesh, self.cell_tags, mesh.topology.dim, "cell_tags")
+            check_tags(mesh, self.facet_tags, mesh.topology.dim - 1, "facet_tags")
+            check_tags(mesh, self.cell_tags, mesh.topology.dim, "cell_tags")
             if self.quadrature_degree is not None:
                 check_integer("quadrature_degree", self.quadrature_degree, 0, 128)
 
@@ -296,47 +293,3 @@ def _moved(before: Topology) -> Topology:
     if anywhere(before.comm, topology.boundary != before.boundary):
         raise ValueError("The mesh has moved so that its boundary is another. Make a new Problem.")
     return topology
-
-
-def _check_mesh(mesh: Mesh) -> None:
-    if np.dtype(PETSc.ScalarType) != np.float64:
-        raise TypeError(
-            f"apost needs PETSc with real double precision, not {np.dtype(PETSc.ScalarType)}. "
-            "Use the real build of DOLFINx."
-        )
-    if not isinstance(mesh, Mesh):
-        raise TypeError(f"mesh must be a dolfinx.mesh.Mesh, not {type(mesh).__name__}.")
-    names = [cell.name for cell in mesh.topology.entity_types[-1]]
-    if len(names) > 1 or names[0] not in _CELLS:
-        raise ValueError(f"Unsupported cell: {', '.join(names)}. Use one of {', '.join(_CELLS)}.")
-    if mesh.geometry.dim != mesh.topology.dim:
-        raise ValueError("Unsupported mesh: a surface in space. Create a plane mesh with gdim=2.")
-    if mesh.geometry.x.dtype != np.float64:
-        raise TypeError("The mesh must have float64 coordinates.")
-
-
-def _check_tags(mesh: Mesh, tags: MeshTags | None, dim: int, name: str) -> None:
-    if tags is not None and not isinstance(tags, MeshTags):
-        raise TypeError(f"{name} must be MeshTags, not {type(tags).__name__}.")
-    if tags is not None and (tags.dim != dim or tags.topology is not mesh.topology._cpp_object):
-        raise ValueError(
-            f"{name} must tag entities of dimension {dim} of this mesh. A submesh gets its "
-            "parent's tags from dolfinx.mesh.transfer_meshtags_to_submesh."
-        )
-
-
-def _check_connected(data: Data) -> None:
-    """Refuse a piece of the mesh whose potential nothing fixes, unless it is the only piece."""
-    pieces = data.topology.pieces
-    if data.floating and pieces.global_size == 1:
-        return
-    fixed = (data.is_dirichlet | data.is_robin).any(axis=1) | (data.reaction_totals.values > 0)
-    floating = pieces.combine(fixed) == 0
-    with together(data.comm):
-        if floating.any():
-            place = data.geometry.place(floating.argmax())
-            raise ValueError(
-                f"The mesh is disconnected, or cut by seals, and its piece at {place} has no "
-                "Dirichlet facet. Remove that piece, or give it a Dirichlet or Robin condition "
-                "or a reaction."
-            )
